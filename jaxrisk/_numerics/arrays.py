@@ -1,0 +1,50 @@
+"""Turning what users pass into array leaves, and arithmetic that keeps gradients finite."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+
+def as_float(value: Any, name: str) -> Array:
+    """A float array. `name` is the field to blame for anything that is not numeric."""
+    if isinstance(value, jax.Array) and value.dtype == float and not value.weak_type:
+        return value
+    try:
+        if is_traced(value):
+            return jnp.asarray(value, dtype=float)
+        numbers = np.asarray(value)
+        if numbers.dtype.kind not in "iuf":
+            raise TypeError(numbers.dtype)
+        return jnp.asarray(numbers.astype(float))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a number or an array of numbers, not {value!r}."
+        ) from None
+
+
+def require_scalar(value: Array, name: str) -> None:
+    """Solvers take one model. A model with array fields is a batch, meant for `jax.vmap`."""
+    if jnp.ndim(value) != 0:
+        raise ValueError(
+            f"{name} must be one number, but has shape {jnp.shape(value)}. "
+            "Use jax.vmap to solve for several values."
+        )
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+    """Like `jnp.clip`, but with the whole gradient at a bound, where `clip` halves it."""
+    x = jnp.asarray(x)
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def divide(numerator: ArrayLike, denominator: ArrayLike, default: ArrayLike = 0.0) -> Array:
+    """The quotient, or `default` for a zero denominator, with no NaN in the gradient."""
+    zero = jnp.asarray(denominator) == 0
+    return jnp.where(zero, default, numerator / jnp.where(zero, 1.0, denominator))

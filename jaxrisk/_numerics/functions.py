@@ -1,0 +1,185 @@
+"""Users' functions as parts of a model.
+
+A model holds each as a `Function`. On the way into a solver, `trace_functions` swaps it for its
+traced program, with every number that it closes over lifted out as a leaf. So a new lambda with
+new numbers reuses the compiled solver, a changed global is never stale, and custom derivative
+rules see all that is differentiated. The program also shows which arguments matter and where the
+function may jump.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._numerics.arrays import as_float
+
+# For each primitive that is not smooth, a smooth function that changes sign where it breaks.
+_SWITCHES: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(["lt", "le", "gt", "ge", "lt_to", "le_to", "max", "min"], jnp.subtract),
+    **dict.fromkeys(["abs", "sign"], lambda x: x),
+    **dict.fromkeys(["floor", "ceil", "convert_element_type"], lambda x: jnp.sin(jnp.pi * x)),
+    "round": lambda x: jnp.cos(jnp.pi * x),
+    "rem": lambda x, y: jnp.sin(jnp.pi * x / y),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """A jaxpr that compares by structure. Its outputs are the value, then switches' operands."""
+
+    structure: Hashable
+    jaxpr: Jaxpr = dataclasses.field(compare=False, repr=False)
+    uses: frozenset[int] = dataclasses.field(compare=False)
+    switches: tuple[tuple[str, int, frozenset[int]], ...] = dataclasses.field(compare=False)
+
+
+class Function(eqx.Module):
+    """A scalar function of `arity` scalars. Calling it broadcasts over arrays.
+
+    A callable pytree keeps its numbers as leaves, in `parameters`.
+    """
+
+    parameters: Any
+    name: str = eqx.field(static=True)
+    arity: int = eqx.field(static=True)
+    _code: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], name: str, arity: int) -> "Function":
+        if isinstance(function, Function):
+            return function
+        numbers, rest = eqx.partition(function, eqx.is_inexact_array_like)
+        leaves, structure = jax.tree.flatten(rest)
+        return cls(jax.tree.map(jnp.asarray, numbers), name, arity, (tuple(leaves), structure))
+
+    def __call__(self, *args: ArrayLike) -> Array:
+        traced = self.traced()
+        return jnp.vectorize(lambda *x: traced._outputs(*x)[0])(*args)
+
+    def uses(self, argument: int) -> bool:
+        """Whether the value can depend on the argument at this position."""
+        return argument in self.traced()._code.uses
+
+    def has_switches(self, argument: int) -> bool:
+        """Whether the function may have a jump or a kink as this argument moves."""
+        return any(argument in uses for _, _, uses in self.traced()._code.switches)
+
+    def switches(self, argument: int, *args: ArrayLike) -> Float[Array, " switch"]:
+        """Numbers, one of which changes sign at each jump or kink in the given argument."""
+        traced = self.traced()
+        operands = iter(traced._outputs(*args)[1:])
+        found = [jnp.zeros(0)]
+        for primitive, count, uses in traced._code.switches:
+            values = [next(operands) for _ in range(count)]
+            if argument in uses:
+                found.append(jnp.ravel(_SWITCHES[primitive](*values)))
+        return jnp.concatenate(found)
+
+    def traced(self) -> "Function":
+        if isinstance(self._code, _Program):
+            return self
+        leaves, structure = self._code
+        function = eqx.combine(self.parameters, jax.tree.unflatten(structure, leaves))
+        numbers, program = _trace(function, self.name, self.arity)
+        return Function(numbers, self.name, self.arity, program)
+
+    def _outputs(self, *args: ArrayLike) -> list[Array]:
+        scalars = (jnp.asarray(x, dtype=float) for x in args)
+        return jax.core.eval_jaxpr(self._code.jaxpr, [], *self.parameters, *scalars)
+
+
+def number_or_function(value: Any, name: str, arity: int) -> Array | Function:
+    """The converter for a field that takes either."""
+    return Function.of(value, name, arity) if callable(value) else as_float(value, name)
+
+
+def evaluate(field: Array | Function, *args: ArrayLike) -> Array:
+    """A number or a function at the given arguments, in their broadcast shape."""
+    if isinstance(field, Function):
+        return field(*args)
+    return jnp.broadcast_to(field, jnp.broadcast_shapes(*map(jnp.shape, args)))
+
+
+def trace_functions(tree: Any) -> Any:
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Function)
+
+    return jax.tree.map(lambda x: x.traced() if is_function(x) else x, tree, is_leaf=is_function)
+
+
+def _trace(function: Callable[..., Any], name: str, arity: int) -> tuple[list[Any], _Program]:
+    def scalar(*args: Array) -> Array:
+        return jnp.asarray(function(*args), dtype=float)
+
+    try:
+        # Without jit, `where`, `clip` and the like are inlined, and their switches show.
+        with jax.disable_jit():
+            closed = jax.make_jaxpr(scalar)(*[jax.ShapeDtypeStruct((), float)] * arity)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(
+            f"JAX cannot trace the function given as {name}. Write it with jax.numpy, "
+            "and with jnp.where in place of if."
+        ) from error
+    except TypeError as error:
+        raise ValueError(
+            f"The function given as {name} must take {arity} number(s) and return one: {error}"
+        ) from error
+    if shape := closed.out_avals[0].shape:
+        raise ValueError(f"The function given as {name} must return one number, not shape {shape}.")
+    jaxpr, numbers = _lift_numbers(closed.jaxpr, closed.consts)
+    return numbers, _analyse(jaxpr, arity)
+
+
+def _is_float(atom: Any) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+
+
+def _lift_numbers(jaxpr: Jaxpr, constants: Any) -> tuple[Jaxpr, list[Any]]:
+    """Makes leading inputs of the constants and the float literals."""
+    inputs, numbers = list(jaxpr.constvars), [jnp.asarray(x) for x in constants]
+
+    def lift(atom: Any) -> Any:
+        if not (isinstance(atom, Literal) and _is_float(atom)):
+            return atom
+        inputs.append(Var(atom.aval))
+        numbers.append(jnp.asarray(atom.val, dtype=atom.aval.dtype))  # pyright: ignore
+        return inputs[-1]
+
+    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    outvars = [lift(atom) for atom in jaxpr.outvars]
+    invars = inputs + list(jaxpr.invars)
+    return jaxpr.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars), numbers
+
+
+def _is_switch(eqn: JaxprEqn) -> bool:
+    if eqn.primitive.name not in _SWITCHES or not _is_float(eqn.invars[0]):
+        return False
+    return eqn.primitive.name != "convert_element_type" or not _is_float(eqn.outvars[0])
+
+
+def _analyse(jaxpr: Jaxpr, arity: int) -> _Program:
+    index = {var: i for i, var in enumerate(jaxpr.invars)}
+    uses = {var: frozenset([i]) for i, var in enumerate(jaxpr.invars[-arity:])}
+
+    def label(atom: Any) -> Hashable:
+        return (atom.aval, repr(atom.val)) if isinstance(atom, Literal) else index[atom]
+
+    steps, switches, operands = [], [], []
+    for eqn in jaxpr.eqns:
+        steps.append((eqn.primitive, tuple(map(label, eqn.invars)), tuple(eqn.params.items())))
+        used = frozenset().union(*(uses.get(v, ()) for v in eqn.invars if isinstance(v, Var)))
+        for var in eqn.outvars:
+            index[var], uses[var] = len(index), used
+        if used and _is_switch(eqn):
+            switches.append((eqn.primitive.name, len(eqn.invars), used))
+            operands += eqn.invars
+    (output,) = jaxpr.outvars
+    structure = (tuple(var.aval for var in jaxpr.invars), tuple(steps), label(output))
+    extended = jaxpr.replace(outvars=[output, *operands])
+    return _Program(structure, extended, uses.get(output, frozenset()), tuple(switches))  # pyright: ignore

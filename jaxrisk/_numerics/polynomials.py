@@ -1,0 +1,47 @@
+"""Gauss quadrature and Legendre polynomials on the unit interval."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+@functools.cache
+def gauss(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes in (0, 1), and weights that sum to one."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gauss_panels(
+    edges: Float[Array, "*batch edge"], count: int
+) -> tuple[Float[Array, "*batch panel count"], Float[Array, "*batch panel count"]]:
+    """Nodes and weights of a Gauss rule between each two neighbouring edges."""
+    nodes, weights = gauss(count)
+    widths = jnp.diff(edges)[..., None]
+    return edges[..., :-1, None] + widths * nodes, widths * weights
+
+
+def legendre(x: Float[Array, "*shape"], count: int) -> Float[Array, "*shape count"]:
+    """The first `count` Legendre polynomials of [0, 1], each equal to one at 1."""
+    y = 2 * x - 1
+    values = [jnp.ones_like(y), y]
+    for n in range(1, count - 1):
+        values.append(((2 * n + 1) / (n + 1)) * y * values[n] - (n / (n + 1)) * values[n - 1])
+    return jnp.stack(values[:count], axis=-1)
+
+
+@functools.cache
+def values_to_legendre(count: int) -> np.ndarray:
+    """The matrix from values at the Gauss nodes to Legendre coefficients."""
+    nodes, weights = gauss(count)
+    basis = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1)
+    return (2 * np.arange(count) + 1)[:, None] * basis.T * weights
+
+
+@functools.cache
+def legendre_derivative(count: int) -> np.ndarray:
+    """The matrix from a polynomial's Legendre coefficients to those of its derivative."""
+    derivative = np.polynomial.legendre.legder(np.eye(count), scl=2)
+    return np.vstack([derivative, np.zeros(count)])
