@@ -1,0 +1,24 @@
+"""Laws of claims, waiting times and jumps. Any law can be used wherever a law is asked for."""
+
+from jaxrisk.distributions._discrete import Discrete, Empirical
+from jaxrisk.distributions._families import Gamma, LogNormal, Weibull
+from jaxrisk.distributions._law import Law
+from jaxrisk.distributions._layer import Layer
+from jaxrisk.distributions._mixture import Mixture
+from jaxrisk.distributions._pareto import Exponential, GeneralisedPareto, Pareto
+from jaxrisk.distributions._scaled import Scaled
+
+__all__ = [
+    "Discrete",
+    "Empirical",
+    "Exponential",
+    "Gamma",
+    "GeneralisedPareto",
+    "Law",
+    "Layer",
+    "LogNormal",
+    "Mixture",
+    "Pareto",
+    "Scaled",
+    "Weibull",
+]

@@ -1,0 +1,82 @@
+"""Quantiles of any law, and the derivatives of quantiles and random draws."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk._numerics.arrays import divide
+from jaxrisk.distributions._atoms import nearest, sum_above, sum_up_to
+
+if TYPE_CHECKING:
+    from jaxrisk.distributions._law import Law
+
+# A probability within rounding of an atom's upper edge belongs to that atom.
+_SLACK = 1e-14
+
+
+def first_true(holds: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """The least float at which a monotone condition holds, by bisecting the floats' bits.
+
+    A root finder would not do: a distribution function has jumps and flat stretches, and the
+    answer may be of any magnitude.
+    """
+    largest = jnp.asarray(jnp.finfo(float).max / 1e8, float)
+    integer = jnp.dtype(f"int{8 * largest.itemsize}")
+
+    def number(rank: Array) -> Array:
+        return jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), largest.dtype)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        found = holds(number(middle))
+        return jnp.where(found, low, middle), jnp.where(found, middle, high)
+
+    top = jnp.full(shape, jax.lax.bitcast_convert_type(largest, integer))
+    return number(jax.lax.fori_loop(0, 8 * largest.itemsize, halve, (-top, top))[1])
+
+
+def _mass(law: "Law", x: Array, upper: Array, slack: float = 0.0) -> Array:
+    """P(Z > x) where `upper`, and P(Z <= x) elsewhere."""
+    atoms = law._atoms()
+    above, below = (1 - slack) * sum_above(*atoms, x), (1 + slack) * sum_up_to(*atoms, x)
+    return law._beyond(x, upper) + jnp.where(upper, above, below)
+
+
+def quantile(law: "Law", p: Array) -> Array:
+    upper = p > 0.5
+    fixed, level = jax.lax.stop_gradient((law, p))
+
+    def reached(x: Array) -> Array:
+        mass = _mass(fixed, x, upper, _SLACK)
+        return jnp.where(upper, mass <= 1 - level, mass >= level)
+
+    x = first_true(reached, p.shape)
+    return _moving(law, x, lambda x: jnp.where(upper, 1 - p, p) - _mass(law, x, upper))
+
+
+def reparametrised(law: "Law", draws: Array) -> Array:
+    """`draws`, moving with the law's parameters as the quantiles at their probabilities do."""
+    fixed, draws = jax.lax.stop_gradient((law, draws))
+    upper = draws > fixed._size()
+    level = _mass(fixed, draws, upper)
+    return _moving(law, draws, lambda x: level - _mass(law, x, upper))
+
+
+def _moving(law: "Law", found: Array, residual: Callable[[Array], Array]) -> Array:
+    """`found`, with the derivatives of the atom that it is on, or else of `residual`'s root."""
+    values, weights = law._atoms()
+    on_atom, atom = jnp.zeros(found.shape, bool), found
+    if values.size:
+        atom = nearest(values, weights, found)
+        on_atom = jnp.abs(atom - found) <= 1e-14 * jnp.abs(found) + 1e-300
+    root = jax.lax.custom_root(
+        lambda x: jnp.where(on_atom, x - found, residual(x)),
+        found,
+        lambda _, x: x,
+        lambda slope, y: y * divide(1.0, slope(jnp.ones_like(y))),
+    )
+    return jnp.where(on_atom, atom, root)

@@ -1,0 +1,93 @@
+"""Special functions and guarded arithmetic, with finite derivatives of every order."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._numerics.polynomials import gauss
+
+_TERMS = 32
+
+
+def finite_part(x: ArrayLike) -> Array:
+    return jnp.where(jnp.isinf(x), 0.0, x)
+
+
+def times(factor: ArrayLike, x: ArrayLike) -> Array:
+    """The product with an `x` that may be infinite, where zero times infinity is zero."""
+    infinite = jnp.isinf(x) & (factor != 0)
+    return jnp.where(
+        infinite,
+        jnp.where(jnp.sign(factor) * jnp.sign(x) > 0, jnp.inf, -jnp.inf),
+        factor * finite_part(x),
+    )
+
+
+def log_or_minus_infinity(x: Array) -> Array:
+    return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
+def boosted(mass: ArrayLike, boost: ArrayLike) -> Array:
+    """mass * exp(boost), which stays finite if only exp(boost) overflows."""
+    half = jnp.exp(jnp.minimum(boost, 1400.0) / 2)
+    return mass * half * half
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x) / x, smooth through zero."""
+    small = jnp.abs(x) < 0.01
+    series = jnp.polyval(1 / np.arange(9.0, 0, -1), -jnp.where(small, x, 0.0))
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def expm1_ratio(x: Array) -> Array:
+    """(exp(x) - 1) / x, smooth through zero."""
+    small = jnp.abs(x) < 0.01
+    series = jnp.polyval(1 / np.cumprod(np.arange(1.0, 9))[::-1], jnp.where(small, x, 0.0))
+    safe = jnp.where(small, 1.0, x)
+    return jnp.where(small, series, jnp.expm1(safe) / safe)
+
+
+def log_gamma_kernel(a: Array, x: Array) -> Array:
+    """log(x^a exp(-x) / Γ(a)), by Stirling's series where the three terms would cancel."""
+    large = jnp.where(a > 20, a, 20.0)
+    series = jnp.polyval(np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), large**-2)
+    stirling = jnp.log(large / (2 * np.pi)) / 2 - series / large
+    at_mean = jnp.where(a > 20, stirling, a * jnp.log(a) - a - gammaln(a))
+    ratio = x / a
+    return a * (jnp.log(ratio) - (ratio - 1)) + at_mean
+
+
+@jax.jit
+@jax.checkpoint  # pyright: ignore
+def incomplete_gamma(a: Float[Array, ""], x: Float[Array, "*shape"]) -> tuple[Array, Array]:
+    """P(a, x) and log Q(a, x), for x > 0. JAX's own has only one derivative in `a`.
+
+    The smaller of the two is x^a exp(-x) / Γ(a) times a sum of fixed length: the power series
+    for small x, and otherwise a Gauss rule for the integral of exp(±at - x(exp(±t) - 1)), t > 0.
+    """
+    by_series = x < jnp.clip(a, 3.0, 6.5)
+    lower = by_series | (x < a)
+    sign, y = jnp.where(lower, -1.0, 1.0), jnp.where(by_series, a + 1, x)
+
+    # The exponent is concave, so Newton's method finds where the integrand has died out.
+    slope, curvature = jax.lax.stop_gradient((sign * (y - a), y))
+    end = 76 / (jnp.abs(slope) + jnp.hypot(slope, jnp.sqrt(76 * curvature)))
+    end = jnp.where(lower, end, jnp.minimum(end, jnp.log1p(end + 38 / curvature)))
+    for _ in range(2):
+        growth = curvature * jnp.expm1(sign * end)
+        end -= (slope * end + growth - curvature * sign * end - 38) / (slope + sign * growth)
+    end = jnp.where(by_series, 0.0, end)
+
+    nodes, weights = gauss(_TERMS)
+    t = (sign * end)[..., None] * nodes
+    integrand = a * t - y[..., None] * jnp.expm1(t) + np.log(weights)
+    n = np.arange(_TERMS)
+    series = n * jnp.log(x)[..., None] - jnp.cumsum(jnp.log(a + n))
+    total = jnp.exp(jnp.where(by_series[..., None], series, integrand)).sum(axis=-1)
+    log_part = log_gamma_kernel(a, x) + jnp.log(total * jnp.where(by_series, 1.0, end))
+    part = jnp.minimum(jnp.exp(log_part), 1 - 2**-53)
+    return jnp.where(lower, part, 1 - part), jnp.where(lower, jnp.log1p(-part), log_part)
