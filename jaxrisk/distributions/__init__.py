@@ -2,16 +2,20 @@
 
 from jaxrisk.distributions._discrete import Discrete, Empirical
 from jaxrisk.distributions._families import Gamma, LogNormal, Weibull
+from jaxrisk.distributions._from_survival import FromSurvival
 from jaxrisk.distributions._law import Law
 from jaxrisk.distributions._layer import Layer
 from jaxrisk.distributions._mixture import Mixture
 from jaxrisk.distributions._pareto import Exponential, GeneralisedPareto, Pareto
+from jaxrisk.distributions._phase_type import PhaseType
 from jaxrisk.distributions._scaled import Scaled
+from jaxrisk.distributions._spliced import Spliced
 
 __all__ = [
     "Discrete",
     "Empirical",
     "Exponential",
+    "FromSurvival",
     "Gamma",
     "GeneralisedPareto",
     "Law",
@@ -19,6 +23,8 @@ __all__ = [
     "LogNormal",
     "Mixture",
     "Pareto",
+    "PhaseType",
     "Scaled",
+    "Spliced",
     "Weibull",
 ]

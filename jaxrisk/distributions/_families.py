@@ -16,6 +16,9 @@ from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import boosted, finite_part, incomplete_gamma, log_gamma_kernel
 
+# Cumulative hazards at which to cut a law: from nearly nothing to a tail of 1e-43.
+HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
+
 
 def graded(body: Array, size: Array) -> Array:
     """Knots: `body`, and a geometric ladder from nearly zero to its top."""
@@ -174,8 +177,7 @@ class Weibull(_Family):
         return _power_density_at_zero(self.shape, self.scale)
 
     def _knots(self) -> Array:
-        hazards = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
-        return graded(self.scale * hazards ** (1 / self.shape), self._size())
+        return graded(self.scale * HAZARDS ** (1 / self.shape), self._size())
 
     def _ends(self) -> tuple[End, End]:
         rate = jnp.where(self.shape == 1, 1 / self.scale, jnp.where(self.shape > 1, jnp.inf, 0.0))

@@ -1,0 +1,234 @@
+"""Phase-type laws: the time until a Markov chain is absorbed."""
+
+import operator
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from jaxrisk._numerics.arrays import as_float, clamp
+from jaxrisk._numerics.checks import Check, Status
+from jaxrisk.distributions._atoms import probability_checks, require_vector
+from jaxrisk.distributions._inversion import first_true, reparametrised
+from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._special import boosted, log_or_minus_infinity
+
+_SQUARINGS = 36
+_TAYLOR = 24
+_STIFFEST = 1e7  # Rounding grows with the ratio of the time scales.
+
+
+class PhaseType(Law):
+    """The law with P(Z > x) = initial · exp(generator x) · 1.
+
+    `initial`, of shape (n,), sums to 1. `generator`, of shape (n, n), holds the rates between
+    the phases; what a row lacks to sum to zero is that phase's rate of absorption.
+
+    >>> law = PhaseType(initial=[1.0, 0.0], generator=[[-2.0, 1.0], [0.0, -0.5]])
+    >>> print(f"{law.mean():.4f}")
+    1.5000
+    """
+
+    initial: Array
+    generator: Array
+
+    def __init__(
+        self,
+        *,
+        initial: ArrayLike | Sequence[ArrayLike],
+        generator: ArrayLike | Sequence[Sequence[ArrayLike]],
+    ) -> None:
+        self.initial = as_float(initial, "initial")
+        self.generator = as_float(generator, "generator")
+        require_vector(self.initial, "initial")
+        if self.generator.shape != 2 * self.initial.shape:
+            raise ValueError(
+                f"generator must have shape {2 * self.initial.shape}, a row and a column for each "
+                f"phase of initial, but has shape {self.generator.shape}."
+            )
+
+    @classmethod
+    def erlang(cls, *, shape: int, rate: ArrayLike) -> "PhaseType":
+        """The sum of `shape` exponential times. A `Mixture` of these is phase-type too.
+
+        >>> print(f"{PhaseType.erlang(shape=3, rate=2.0).mean():.4f}")
+        1.5000
+        """
+        if not hasattr(shape, "__index__") or operator.index(shape) < 1:
+            raise ValueError(f"shape is {shape!r}; give an integer above zero, or use Gamma.")
+        if (speed := as_float(rate, "rate")).ndim:
+            raise ValueError(f"rate must be one number, but has shape {speed.shape}.")
+        stages = np.eye(shape, k=1) - np.eye(shape)
+        return cls(initial=np.eye(shape)[0], generator=speed * stages)
+
+    def _checks(self, name: str) -> Iterable[Check]:
+        yield from probability_checks(f"{name}.initial", self.initial)
+        rates, (row, column) = self.generator, np.indices(self.generator.shape)
+        yield Check(
+            jnp.isfinite(rates) & jnp.where(row == column, rates < 0, rates >= 0),
+            f"{name}.generator[{{0}}, {{1}}] is {{2}}; give finite rates, "
+            "below zero on the diagonal and zero or more elsewhere.",
+            (row, column, rates),
+        )
+        yield Check(
+            rates.sum(axis=1) <= -1e-9 * jnp.diag(rates),
+            f"Row {{0}} of {name}.generator sums to {{1}}; give rows that sum to zero or less.",
+            (row[:, 0], rates.sum(axis=1)),
+        )
+        yield Check(
+            _decays(rates, self._fastest() / _STIFFEST),
+            f"{name}.generator has a phase from which absorption never comes, or takes over "
+            f"{_STIFFEST:g} times the shortest stay. Give it a way out, or use a Mixture.",
+        )
+
+    def _phase_type(self) -> tuple[Array, Array]:
+        return self.initial / self.initial.sum(), self.generator
+
+    def _fastest(self) -> Array:
+        return jax.lax.stop_gradient(-jnp.diag(self.generator).min())
+
+    def _visited(self) -> Array:
+        """The generator, with each phase that is never visited replaced by a fast way out."""
+        size = self.initial.size
+        paths = (self.generator != 0).astype(float)
+        for _ in range(size.bit_length()):
+            paths = jnp.sign(paths @ paths)
+        visited = self.initial @ paths > 0
+        return jnp.where(visited[:, None], self.generator, -2 * self._fastest() * np.eye(size))
+
+    def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
+        phases, log_scale, absorbed = _advance(*self._phase_type(), self._fastest(), x)
+        tail = boosted(phases.sum(axis=-1), log_scale + jnp.where(upper, boost, 0.0))
+        return jnp.where(upper, tail, boosted(absorbed, jnp.where(upper | (x <= 0), 0.0, boost)))
+
+    def _log_density(self, x: Array) -> Array:
+        phases, log_scale, _ = _advance(*self._phase_type(), self._fastest(), x)
+        log = log_or_minus_infinity(-phases @ self.generator.sum(axis=1)) + log_scale
+        return jnp.where(x < 0, -jnp.inf, log)
+
+    def _knots(self) -> Array:
+        top = (100 + 3 * self.initial.size) / self._mgf_bound()
+        # Squares follow the spread of an Erlang law, the narrowest that these phases can make.
+        squares = top * np.linspace(0, 1, 48) ** 2
+        return jnp.append(squares, jnp.geomspace(0.25 / self._fastest(), top / 4, 28))
+
+    def _ends(self) -> tuple[End, End]:
+        return End.at(0.0), End.unbounded(rate=_decay_rate(jax.lax.stop_gradient(self._visited())))
+
+    def _size(self) -> Array:
+        return self._mean()
+
+    def _moment(self, k: int) -> Array:
+        initial, generator = self._phase_type()
+        times, moments = jnp.linalg.inv(-generator), jnp.ones_like(initial)
+        for order in range(1, k + 1):
+            moments = order * times @ moments
+        return initial @ moments
+
+    def _stop_loss(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x, float)
+        phases, log_scale, _ = _advance(*self._phase_type(), self._fastest(), x)
+        remaining = jnp.linalg.solve(-self.generator, jnp.ones_like(self.initial))
+        return phases @ remaining * jnp.exp(log_scale) - jnp.where(x < 0, x, 0.0)
+
+    def _mgf_minus_one(self, s: ArrayLike) -> Array:
+        initial, generator = self._phase_type()
+
+        def at(s: Array) -> Array:
+            # A slow phase that is never visited does not make the answer infinite.
+            rates = jnp.where(_decays(generator, s), generator, self._visited())
+            exists = _decays(rates, s)
+            shifted = -rates - jnp.where(exists, s, 0.0) * np.eye(initial.size)
+            value = s * initial @ jnp.linalg.solve(shifted, jnp.ones_like(initial))
+            return jnp.where(exists, value, jnp.inf)
+
+        return jnp.vectorize(at)(jnp.asarray(s, float))
+
+    def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+        initial, generator = jax.lax.stop_gradient(self._phase_type())
+        size, leaving = initial.size, -jnp.diag(generator)
+        moves = jnp.cumsum(generator / leaving[:, None] + np.eye(size), axis=1)
+
+        def move(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            key, phase, time = state
+            key, stay, choice = jax.random.split(key, 3)
+            alive, row = phase < size, jnp.minimum(phase, size - 1)
+            time += jnp.where(alive, jax.random.exponential(stay, shape) / leaving[row], 0.0)
+            target = (moves[row] <= jax.random.uniform(choice, shape)[..., None]).sum(axis=-1)
+            return key, jnp.where(alive, target, phase), time
+
+        key, first = jax.random.split(key)
+        # A generator with no way out fails its checks, but must not hang the loop before that.
+        valid = Status.of(self._checks("")).ok
+        start = key, jax.random.choice(first, size, shape, p=initial), jnp.zeros(shape)
+        _, _, time = jax.lax.while_loop(lambda s: valid & jnp.any(s[1] < size), move, start)
+        return reparametrised(self, time)
+
+
+@jax.jit
+def _decays(generator: Array, rate: Array) -> Array:
+    """Whether exp(generator x) falls faster than exp(-rate x): whether every pivot is positive."""
+
+    def eliminate(matrix: Array, i: Array) -> tuple[Array, Array]:
+        return matrix - jnp.outer(matrix[:, i] / matrix[i, i], matrix[i]), matrix[i, i]
+
+    size = len(generator)
+    matrix = jax.lax.stop_gradient(-generator - rate * np.eye(size))
+    return jnp.all(jax.lax.scan(eliminate, matrix, jnp.arange(size))[1] > 0)
+
+
+@jax.jit
+def _decay_rate(generator: Array) -> Array:
+    """Minus the leading eigenvalue. Unlike `eig`, this is exact for an Erlang's Jordan block."""
+    return first_true(lambda rate: (rate > 0) & ~_decays(generator, rate), ())
+
+
+@jax.jit
+@jax.checkpoint  # pyright: ignore
+def _advance(initial: Array, generator: Array, rate: Array, x: Array) -> tuple[Array, Array, Array]:
+    """initial · exp(generator x), as a row and the log of its factor, and the mass absorbed.
+
+    Time is counted in steps of 1 / `rate`: uniformisation for the fraction, and a squared matrix
+    for each binary digit. All terms are positive, so head and tail keep their relative accuracy,
+    and the matrices are shared by all x.
+    """
+    size = initial.size
+    chain = jnp.column_stack([generator, -generator.sum(axis=1)])
+    jump = np.eye(size + 1) + jnp.pad(chain, ((0, 1), (0, 0))) / rate
+
+    def next_term(term: Array, n: Array) -> tuple[Array, Array]:
+        return term @ jump / n, term
+
+    # A path through every phase has its first term at the order `size`.
+    _, terms = jax.lax.scan(next_term, jnp.eye(size + 1), jnp.arange(1.0, _TAYLOR + size))
+    steps = clamp(x, 0.0, (2.0**_SQUARINGS - 1) / rate) * rate
+    whole = jnp.floor(steps)
+    fraction = (steps - whole)[..., None]
+    start = jnp.polyval(initial @ terms[::-1, :size], fraction, unroll=1) * jnp.exp(-fraction)
+
+    def digit(carry: tuple[Array, ...], place: Array) -> tuple[tuple[Array, ...], None]:
+        phases, log_scale, absorbed, matrix, log_norm, exits = carry
+        on = jnp.floor(whole * place) != 2 * jnp.floor(whole * place / 2)
+        absorbed += jnp.where(on, phases @ exits * jnp.exp(log_scale), 0.0)
+        phases = jnp.where(on[..., None], phases @ matrix, phases)
+        log_scale += jnp.where(on, log_norm, 0.0)
+        exits += matrix @ exits * jnp.exp(log_norm)
+        matrix = matrix @ matrix
+        norm = jnp.maximum(jax.lax.stop_gradient(matrix.sum(axis=1).max()), 1e-100)
+        return (
+            phases,
+            log_scale,
+            absorbed,
+            matrix / norm,
+            2 * log_norm + jnp.log(norm),
+            exits,
+        ), None
+
+    step = terms.sum(axis=0)[:size] / np.e
+    rows = start[..., :size], jnp.zeros_like(steps), start[..., size]
+    carry = *rows, step[:, :size], jnp.zeros(()), step[:, size]
+    (phases, log_scale, absorbed, *_), _ = jax.lax.scan(digit, carry, 0.5 ** np.arange(_SQUARINGS))
+    # Past the last digit, the tail has long underflowed; a boost must not bring it back.
+    return phases, jnp.where(steps > 2.0**_SQUARINGS - 2, -1e300, log_scale), absorbed
