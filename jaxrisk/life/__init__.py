@@ -1,0 +1,27 @@
+"""Reserves and premiums of life and health insurance on a graph of states."""
+
+from jaxrisk.life._basis import Basis
+from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
+from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
+from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
+from jaxrisk.life._tables import LifeTable
+
+__all__ = [
+    "Annuity",
+    "Basis",
+    "ByDuration",
+    "Endowment",
+    "ForwardCurve",
+    "Gompertz",
+    "Improved",
+    "Insurance",
+    "Interest",
+    "LifeTable",
+    "Makeham",
+    "Policy",
+    "ReserveFee",
+    "ReserveRefund",
+    "Scaled",
+    "Shifted",
+    "SpotCurve",
+]

@@ -1,0 +1,312 @@
+"""A contract and its payments. Times are years since issue."""
+
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.checks import Check, finite, non_negative
+from jaxrisk._numerics.clocks import TIE
+from jaxrisk._numerics.functions import Function, number_or_function
+from jaxrisk.life._basis import Basis, Transition, require_known
+
+Amount = ArrayLike | Callable[..., Any]
+States = str | Sequence[str]
+
+
+def _states(value: Any, name: str) -> tuple[str, ...]:
+    states = tuple(value) if isinstance(value, list | tuple) else (value,)
+    if not states or not all(isinstance(state, str) for state in states):
+        raise ValueError(f"{name} is {value!r}; give a state's name, or a list of names.")
+    return tuple(dict.fromkeys(states))
+
+
+def _optional(value: ArrayLike | None, name: str) -> Array | None:
+    return None if value is None else as_float(value, name)
+
+
+def _frequency(value: Any) -> int | None:
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < 1:
+        raise ValueError(
+            f"frequency is {value!r}; give a whole number of payments a year, "
+            "or None for continuous payment."
+        )
+    return int(float(value))
+
+
+def _size_checks(name: str, size: Array | Function) -> list[Check]:
+    return [] if isinstance(size, Function) else [finite(name, size)]
+
+
+def _window_checks(name: str, start: Array | None, stop: Array | None) -> list[Check]:
+    checks = [] if start is None else [non_negative(f"start of {name}", start)]
+    if stop is not None:
+        require_scalar(stop, f"stop of {name}")
+        first = 0.0 if start is None else start
+        message = f"stop of {name} is {{0}}; give a time at or after its start, {{1}}."
+        checks.append(Check(stop >= first - TIE, message, (stop, first)))
+    return checks
+
+
+class Annuity(eqx.Module):
+    """A yearly `rate`, paid while in `state` (or any of a list) from `start` until `stop`.
+
+    The rate is a number or a function of time. It is paid continuously, or in `frequency`
+    instalments a year counted from `start`: in advance, at each date before `stop`, or in
+    `arrears`, at each date after `start` up to and including `stop`. The term ends it in any case.
+    The solvers do not take `waiting` or `max_duration` yet, and say so.
+
+    >>> pension = Annuity("alive", 12000.0, start=25.0, frequency=12)
+    """
+
+    states: tuple[str, ...] = eqx.field(static=True)
+    rate: Array | Function
+    start: Array | None
+    stop: Array | None
+    waiting: Array | None
+    max_duration: Array | None
+    frequency: int | None = eqx.field(static=True)
+    arrears: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        state: States,
+        rate: Amount,
+        *,
+        start: ArrayLike | None = None,
+        stop: ArrayLike | None = None,
+        waiting: ArrayLike | None = None,
+        max_duration: ArrayLike | None = None,
+        frequency: int | None = None,
+        arrears: bool = False,
+    ) -> None:
+        if arrears and frequency is None:
+            raise ValueError("An annuity in arrears needs a frequency, such as frequency=12.")
+        self.states, self.rate = _states(state, "state"), number_or_function(rate, "rate", 1)
+        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+        self.waiting = _optional(waiting, "waiting")
+        self.max_duration = _optional(max_duration, "max_duration")
+        self.frequency, self.arrears = _frequency(frequency), bool(arrears)
+
+    def _checks(self, name: str, term: Array) -> list[Check]:
+        if self.waiting is not None or self.max_duration is not None:
+            raise ValueError(
+                f"{name} has waiting= or max_duration=, "
+                "but models with duration are not supported yet."
+            )
+        window = _window_checks(name, self.start, self.stop)
+        return _size_checks(f"rate of {name}", self.rate) + window
+
+
+class Insurance(eqx.Module):
+    """An `amount` paid on a transition from `source` to `target` between `start` and `stop`.
+
+    Either state may be a list. The amount is a number or a function of the time of the
+    transition. It is paid at once, or at the end of that 1/`frequency` of a policy year, even if
+    that is after the term.
+
+    >>> cover = Insurance("alive", "dead", lambda t: 1e5 * (1 - t / 20))
+    """
+
+    sources: tuple[str, ...] = eqx.field(static=True)
+    targets: tuple[str, ...] = eqx.field(static=True)
+    amount: Array | Function
+    start: Array | None
+    stop: Array | None
+    frequency: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        source: States,
+        target: States,
+        amount: Amount,
+        *,
+        start: ArrayLike | None = None,
+        stop: ArrayLike | None = None,
+        frequency: int | None = None,
+    ) -> None:
+        self.sources, self.targets = _states(source, "source"), _states(target, "target")
+        self.amount = number_or_function(amount, "amount", 1)
+        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+        self.frequency = _frequency(frequency)
+
+    def _checks(self, name: str, term: Array) -> list[Check]:
+        window = _window_checks(name, self.start, self.stop)
+        return _size_checks(f"amount of {name}", self.amount) + window
+
+
+class Endowment(eqx.Module):
+    """An `amount` paid at time `at`, by default the term, if then in `state` (or any of a list).
+
+    >>> maturity = Endowment("alive", 1e5)
+    >>> initial_expense = Endowment("alive", 200.0, at=0.0)
+    """
+
+    states: tuple[str, ...] = eqx.field(static=True)
+    amount: Array | Function
+    at: Array | None
+
+    def __init__(self, state: States, amount: Amount, *, at: ArrayLike | None = None) -> None:
+        self.states, self.amount = _states(state, "state"), number_or_function(amount, "amount", 1)
+        self.at = _optional(at, "at")
+
+    def _checks(self, name: str, term: Array) -> list[Check]:
+        checks = _size_checks(f"amount of {name}", self.amount)
+        if self.at is not None:
+            require_scalar(self.at, f"at of {name}")
+            message = f"at of {name} is {{0}}; give a time from 0 to the term, {{1}}."
+            inside = (self.at >= -TIE) & (self.at <= term + TIE)
+            checks.append(Check(inside, message, (self.at, term)))
+        return checks
+
+
+class ReserveRefund(eqx.Module):
+    """A `share` of the reserve of `source`, paid on a transition to `target`.
+
+    The share is a number or a function of time. A negative reserve is refunded like any other.
+
+    >>> surrender_value = ReserveRefund("alive", "lapsed", share=0.9, start=2.0)
+    """
+
+    sources: tuple[str, ...] = eqx.field(static=True)
+    targets: tuple[str, ...] = eqx.field(static=True)
+    share: Array | Function
+    start: Array | None
+    stop: Array | None
+
+    def __init__(
+        self,
+        source: States,
+        target: States,
+        share: Amount = 1.0,
+        *,
+        start: ArrayLike | None = None,
+        stop: ArrayLike | None = None,
+    ) -> None:
+        self.sources, self.targets = _states(source, "source"), _states(target, "target")
+        self.share = number_or_function(share, "share", 1)
+        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+
+    def _checks(self, name: str, term: Array) -> list[Check]:
+        window = _window_checks(name, self.start, self.stop)
+        return _size_checks(f"share of {name}", self.share) + window
+
+
+class ReserveFee(eqx.Module):
+    """A yearly `rate` times the reserve, paid out continuously while in `state`.
+
+    >>> management_fee = ReserveFee("alive", 0.005)
+    """
+
+    states: tuple[str, ...] = eqx.field(static=True)
+    rate: Array | Function
+    start: Array | None
+    stop: Array | None
+
+    def __init__(
+        self,
+        state: States,
+        rate: Amount,
+        *,
+        start: ArrayLike | None = None,
+        stop: ArrayLike | None = None,
+    ) -> None:
+        self.states, self.rate = _states(state, "state"), number_or_function(rate, "rate", 1)
+        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+
+    def _checks(self, name: str, term: Array) -> list[Check]:
+        window = _window_checks(name, self.start, self.stop)
+        return _size_checks(f"rate of {name}", self.rate) + window
+
+
+Payment = Annuity | Insurance | Endowment | ReserveRefund | ReserveFee
+
+GROUPS = ("benefits", "expenses", "premiums", "commissions")
+
+
+class Policy(eqx.Module):
+    """A contract on a life of `age` in `state` at issue, which ends after `term` years.
+
+    The insurer pays `benefits` and `expenses`. It receives `premiums` and pays `commissions`, both
+    written as positive amounts and both multiplied by the premium factor. `year` is the calendar
+    year at issue, which only an `Improved` intensity needs.
+
+    >>> policy = Policy(
+    ...     age=40.0, term=20.0, state="alive",
+    ...     benefits=[Insurance("alive", "dead", 1e5)],
+    ...     premiums=[Annuity("alive", 1.0, frequency=12)],
+    ... )
+    """
+
+    age: Array
+    term: Array
+    state: str = eqx.field(static=True)
+    benefits: tuple[Payment, ...]
+    expenses: tuple[Payment, ...]
+    premiums: tuple[Payment, ...]
+    commissions: tuple[Payment, ...]
+    year: Array | None
+
+    def __init__(
+        self,
+        *,
+        age: ArrayLike,
+        term: ArrayLike,
+        state: str,
+        benefits: Iterable[Payment] = (),
+        premiums: Iterable[Payment] = (),
+        expenses: Iterable[Payment] = (),
+        commissions: Iterable[Payment] = (),
+        year: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(state, str):
+            raise ValueError(f"state is {state!r}; give the name of the state at issue.")
+        self.age, self.term, self.state = as_float(age, "age"), as_float(term, "term"), state
+        self.benefits = _payments(benefits, "benefits")
+        self.expenses = _payments(expenses, "expenses")
+        self.premiums = _payments(premiums, "premiums")
+        self.commissions = _payments(commissions, "commissions")
+        self.year = _optional(year, "year")
+        if any(isinstance(p, ReserveRefund | ReserveFee) for p in self.premiums + self.commissions):
+            raise ValueError(
+                "A ReserveRefund or ReserveFee belongs among the benefits or expenses, "
+                "since the premium factor does not scale it."
+            )
+
+    def _payments(self) -> dict[str, Payment]:
+        """Every payment, under a name such as "benefits[0]"."""
+        return {f"{g}[{i}]": p for g in GROUPS for i, p in enumerate(getattr(self, g))}
+
+    def _checks(self, basis: Basis) -> list[Check]:
+        require_known(self.state, basis.states, "The policy's state")
+        checks = [non_negative("age", self.age), non_negative("term", self.term)]
+        if self.year is not None:
+            checks.append(finite("year", self.year))
+        for name, payment in self._payments().items():
+            moves = isinstance(payment, Insurance | ReserveRefund)
+            for state in payment.sources + payment.targets if moves else payment.states:
+                require_known(state, basis.states, f"A state of {name}")
+            if moves and not transitions_of(payment, basis):
+                raise ValueError(
+                    f"{name} is paid on {' or '.join(payment.sources)}→"
+                    f"{' or '.join(payment.targets)}, but the basis has no such transition."
+                )
+            checks += payment._checks(name, jnp.asarray(self.term))
+        return checks
+
+
+def transitions_of(payment: Insurance | ReserveRefund, basis: Basis) -> list[Transition]:
+    return [(i, j) for i, j in basis.intensities if i in payment.sources and j in payment.targets]
+
+
+def _payments(payments: Any, name: str) -> tuple[Payment, ...]:
+    listed = tuple(payments) if isinstance(payments, Iterable) else None
+    if listed is None or not all(isinstance(payment, Payment) for payment in listed):
+        raise ValueError(f"{name} must be a list of payments, such as [Annuity(...)].")
+    return listed
