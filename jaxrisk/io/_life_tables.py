@@ -1,0 +1,82 @@
+"""A life table in any of the known formats, as an intensity."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrisk import life
+from jaxrisk.io._grid import Options
+from jaxrisk.io._names import one_of
+from jaxrisk.io._numbers import UNITS
+from jaxrisk.io._plain_rates import plain_rates
+from jaxrisk.io._rates import GAPS, MEASURES, Choices, DurationRates
+from jaxrisk.io._soa import Publication, read_publication
+from jaxrisk.io._soa_rates import soa_rates
+
+
+def read_life_table(
+    path: str | PathLike[str],
+    *,
+    year: int | None = None,
+    table: int | None = None,
+    column: str | None = None,
+    measure: Literal["q", "p", "l", "force"] | None = None,
+    unit: Literal["fraction", "percent", "per mille"] | None = None,
+    gaps: Literal["abridged", "step", "interpolate"] | None = None,
+    fractional: Literal["constant_force", "uniform_deaths"] = "constant_force",
+    **options: Unpack[Options],
+) -> life.LifeTable | life.ByDuration:
+    """An intensity from SOA XTbML or CSV, a Human Mortality Database file, or a plain table.
+
+    The result is a `LifeTable`, or a `ByDuration` for a table by time since entering a state.
+    `year`, `table` (from 1) and `column` choose among several in one file. `measure` and `unit`
+    say what the figures are, where the header does not. `gaps` says what a figure means when
+    ages are skipped. A file that needs one of these is refused with a message that names it.
+
+    >>> path = getfixture("tmp_path") / "table.csv"
+    >>> _ = path.write_text("Age,lx\\n98,400\\n99,100\\n100,0\\n")
+    >>> read_life_table(path).q.tolist()
+    [0.75, 1.0]
+    """
+    one_of("measure", measure, MEASURES)
+    one_of("unit", unit, UNITS)
+    one_of("gaps", gaps, GAPS)
+    choices = Choices(year, table, column, measure, unit, gaps)
+    file = read_publication(Path(path), options)
+    if isinstance(file, Publication):
+        if column is not None or "where" in options:
+            raise ValueError(f"{path} is an SOA file. Choose with table, not column or where.")
+        rates = soa_rates(file, choices)
+    else:
+        rates = plain_rates(file, choices, options)
+    if isinstance(rates, DurationRates):
+        if fractional != "constant_force":
+            raise ValueError(
+                f"{path} is by duration, so its force is constant. Leave fractional out."
+            )
+        return life.ByDuration(_DurationTable(*map(jnp.asarray, rates)))
+    if not rates.ages.size:
+        rates = rates._replace(ages=np.zeros(1), q=np.full(1, np.nan))
+    return life.LifeTable(**rates._asdict(), fractional=fractional)
+
+
+def cell(values: Array, position: Any) -> Array:
+    """`values[position]` for a whole number held as a float, and NaN outside."""
+    inside = (position >= 0) & (position < len(values))
+    return jnp.where(inside, values[position.astype(int)], jnp.nan)
+
+
+class _DurationTable(eqx.Module):
+    ages: Float[Array, " age"]
+    edges: Float[Array, " span+1"]
+    force: Float[Array, "age span"]
+
+    def __call__(self, age: Array, duration: Array) -> Array:
+        # Rounding in the difference must not move an entry on a birthday to the year before.
+        entry = jnp.floor(age - duration + 1e-9) - self.ages[0]
+        return cell(cell(self.force, entry), jnp.sum(duration >= self.edges) - 1)

@@ -1,0 +1,21 @@
+"""How much a file may ask for. Each limit is far above real use, and is checked before the work."""
+
+LIMITS = {
+    "bytes in a table": 1_000_000_000,  # For a workbook, once unpacked.
+    "bytes in an XML file": 50_000_000,
+    "bytes in a model file": 1_000_000,
+    "rows": 20_000_000,
+    "columns": 2_000,
+    "years of age or duration": 1_000,
+    "payments a year": 1_000,
+    "states": 200,
+    "groups of policies": 1_000,
+    "mesh elements": 512,
+    "points on a curve": 10_000,
+    "levels of nesting": 40,
+}
+
+
+def require_within(what: str, count: float, where: object) -> None:
+    if count > LIMITS[what]:
+        raise ValueError(f"{where}: {count:,.0f} {what} is over the limit of {LIMITS[what]:,}.")
