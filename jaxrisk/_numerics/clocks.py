@@ -2,10 +2,12 @@
 
 A clock's *mark* says how far it has run. What is in force between two dates is decided from the
 marks, never by comparing times. So rounding moves nothing, and tied dates, which are passed one
-by one with steps of length zero between them, keep their derivatives.
+by one with steps of length zero between them, keep their derivatives. That holds at the start
+too: a date that falls there is still ahead, so that every derivative is taken from one side.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -85,13 +87,13 @@ class Every(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """Those of the increasing `dates` that are after `start`. The mark is the next one's index."""
+    """Those of the increasing `dates` from `start` on. The mark is the next one's index."""
 
     dates: Array
     start: Array
 
     def first(self) -> Array:
-        return jnp.sum(self.dates <= self.start + TIE)
+        return jnp.sum(self.dates < self.start - TIE)
 
     def date(self, mark: Array) -> Array:
         return jnp.append(self.dates, jnp.inf)[mark]
@@ -108,7 +110,7 @@ class Breaks(NamedTuple):
     end: Array
 
     def first(self) -> tuple[Array, Array]:
-        return self._after(self.start)
+        return self._after(self.start - TIE)
 
     def date(self, mark: tuple[Array, Array]) -> Array:
         return mark[1]
@@ -153,12 +155,13 @@ class Timeline:
     start: Array
     end: Array
     clocks: list[Clock] = dataclasses.field(default_factory=list)
-    ranks: list[int] = dataclasses.field(default_factory=list)
+    ranks: list[float] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
-    def add(self, clock: Clock, rank: int, key: Hashable = None) -> int:
+    def add(self, clock: Clock, rank: float = math.inf, key: Hashable = None) -> int:
         """The clock's place among the marks. Of tied dates, the lowest rank is passed first.
 
+        Changes of a coefficient keep the default, so that none is read beyond the end.
         Clocks with the same `key` are the same clock, and are kept once.
         """
         if key in self._shared:
@@ -169,9 +172,7 @@ class Timeline:
         self.ranks.append(rank)
         return len(self.clocks) - 1
 
-    def follow(
-        self, field: Array | Function, rank: int, origins: Sequence[ArrayLike] = (0.0,)
-    ) -> Coefficient:
+    def follow(self, field: Array | Function, origins: Sequence[ArrayLike] = (0.0,)) -> Coefficient:
         """A number, or a function of `origin + time` for each origin, with its jumps as dates."""
         if not isinstance(field, Function):
             return lambda _: field
@@ -186,7 +187,7 @@ class Timeline:
         jumping = [i for i in range(len(origins)) if function.has_switches(i)]
         if not jumping:
             return lambda now: function(*arguments(now.time))
-        place = self.add(Breaks(switches, self.start, self.end), rank)
+        place = self.add(Breaks(switches, self.start, self.end))
 
         def value(now: Moment) -> Array:
             last, following = now.marks[place]

@@ -4,6 +4,7 @@ from jaxrisk.life._basis import Basis
 from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
 from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
 from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
+from jaxrisk.life._reserves import Solution, premium, reserve, solve
 from jaxrisk.life._tables import LifeTable
 
 __all__ = [
@@ -23,5 +24,9 @@ __all__ = [
     "ReserveRefund",
     "Scaled",
     "Shifted",
+    "Solution",
     "SpotCurve",
+    "premium",
+    "reserve",
+    "solve",
 ]

@@ -12,7 +12,6 @@ from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, finite, non_negative, positive
 from jaxrisk._numerics.clocks import Coefficient, Moment, Timeline
 from jaxrisk._numerics.functions import Function, evaluate, number_or_function
-from jaxrisk.life._ranks import Rank
 
 
 class Insured(NamedTuple):
@@ -55,7 +54,7 @@ def as_intensity(value: Any, name: str) -> Intensity:
 def hazard(intensity: Intensity, insured: Insured, timeline: Timeline) -> Hazard:
     if isinstance(intensity, AbstractIntensity):
         return intensity._hazard(insured, timeline)
-    return Hazard(timeline.follow(intensity, Rank.PAYMENT, [insured.age]))
+    return Hazard(timeline.follow(intensity, [insured.age]))
 
 
 def intensity_checks(intensity: Intensity, name: str, insured: Insured) -> list[Check]:
@@ -142,7 +141,7 @@ class Scaled(AbstractIntensity):
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
         inner = hazard(self.intensity, insured, timeline)
-        return _times(inner, timeline.follow(self.factor, Rank.PAYMENT))
+        return _times(inner, timeline.follow(self.factor))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         factor = intensity_checks(self.factor, f"factor of {name}", insured)
@@ -190,7 +189,7 @@ class Shifted(AbstractIntensity):
         inner = hazard(self.intensity, self._rated(insured), timeline)
         if self.force is None:
             return inner
-        extra = timeline.follow(self.force, Rank.PAYMENT)
+        extra = timeline.follow(self.force)
         return inner._replace(force=lambda now: inner.force(now) + extra(now))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
@@ -237,10 +236,10 @@ class Improved(AbstractIntensity):
         inner = hazard(self.intensity, insured, timeline)
         if self.factor is not None:
             origins = [insured.age, insured.year]
-            return _times(inner, timeline.follow(self.factor, Rank.PAYMENT, origins))
+            return _times(inner, timeline.follow(self.factor, origins))
         assert self.rate is not None
         assert self.base_year is not None
-        rate = timeline.follow(self.rate, Rank.PAYMENT, [insured.age])
+        rate = timeline.follow(self.rate, [insured.age])
         lead = insured.year - self.base_year
         return _times(inner, lambda now: jnp.exp(jnp.log1p(-rate(now)) * (lead + now.time)))
 

@@ -12,7 +12,6 @@ from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, finite
 from jaxrisk._numerics.clocks import TIE, Coefficient, Listed, Timeline
 from jaxrisk._numerics.functions import Function, number_or_function
-from jaxrisk.life._ranks import Rank
 
 Extrapolation = Literal["flat_forward", "flat_spot"] | None
 
@@ -61,11 +60,11 @@ class Interest(AbstractInterest):
 
     def _force(self, timeline: Timeline) -> Coefficient:
         if self.force is not None:
-            return timeline.follow(self.force, Rank.PAYMENT)
+            return timeline.follow(self.force)
         assert self.annual is not None
         if not isinstance(self.annual, Function):
-            return timeline.follow(jnp.log1p(self.annual), Rank.PAYMENT)
-        annual = timeline.follow(self.annual, Rank.PAYMENT)
+            return timeline.follow(jnp.log1p(self.annual))
+        annual = timeline.follow(self.annual)
         return lambda now: jnp.log1p(annual(now))
 
     def _checks(self, start: Array, end: Array) -> list[Check]:
@@ -124,7 +123,7 @@ class _Curve(AbstractInterest):
         forwards = self._forwards(rates if name == "force" else jnp.log1p(rates), widths)
         spot = forwards @ widths / self.maturities[-1]
         forwards = jnp.append(forwards, spot if self.extrapolation == "flat_spot" else forwards[-1])
-        place = timeline.add(Listed(self.start + self.maturities, timeline.start), Rank.TABLE)
+        place = timeline.add(Listed(self.start + self.maturities, timeline.start))
         return lambda now: forwards[now.marks[place]]
 
     def _checks(self, start: Array, end: Array) -> list[Check]:

@@ -11,7 +11,6 @@ from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import TIE, Every, Moment, Timeline, ceil, floor
 from jaxrisk.life._intensities import AbstractIntensity, Hazard, Insured
-from jaxrisk.life._ranks import Rank
 
 Fractional = Literal["constant_force", "uniform_deaths"]
 
@@ -86,28 +85,28 @@ class LifeTable(AbstractIntensity):
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
         age, start, end = insured.age, insured.start, insured.end
-        birthdays = Every(-age, 1, floor(age + start) + 1)
-        birthday = timeline.add(birthdays, Rank.TABLE, None if insured.shifted else "birthday")
+        birthdays = Every(-age, 1, ceil(age + start))
+        birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
         ultimate = self._cells(self.q)
         if self.select is not None:
             period = self.select.shape[1]
-            years = Every(0.0, 1, floor(start) + 1, period)
-            anniversary = timeline.add(years, Rank.TABLE, ("select", period))
+            years = Every(0.0, 1, jnp.maximum(ceil(start), 1), period)
+            anniversary = timeline.add(years, key=("select", period))
             select = self._cells(self.select).ravel()
             offset = self._row(age) * period
 
         def read(now: Moment) -> tuple[Array, Array]:
             """The cell in force, and how much of its year had passed when the step began."""
             whole = now.marks[birthday] - 1
-            cell = ultimate.at[_index(whole - self.ages[0], ultimate.size)].get(mode="clip")
-            cell = jnp.where(whole > self.ages[-1], _CLOSED, cell)
-            passed = age + now.start - whole
-            if self.select is None:
-                return cell, passed
-            year = now.marks[anniversary] - 1
-            early = select.at[_index(offset + year, select.size)].get(mode="clip")
-            selected = year < period
-            return jnp.where(selected, early, cell), jnp.where(selected, now.start - year, passed)
+            cell = _cell(ultimate, whole - self.ages[0], _CLOSED)
+            began = whole - age
+            if self.select is not None:
+                year = now.marks[anniversary] - 1
+                cell = jnp.where(year < period, _cell(select, offset + year), cell)
+                began = jnp.where(year < period, year, began)
+            # The year that ends at the start is read only for derivatives, and closes nothing.
+            absent = (cell == _CLOSED) & (began + 1 <= start + TIE)
+            return jnp.where(absent, jnp.nan, cell), now.start - began
 
         def force(now: Moment) -> Array:
             cell, passed = read(now)
@@ -169,12 +168,18 @@ _CLOSED = -1.0
 
 
 def _index(position: Array, size: int) -> Array:
-    return jnp.clip(position, 0, size - 1).astype(jnp.int32)
+    return jnp.clip(position.astype(jnp.int32), 0, size - 1)
 
 
-def _cell(values: Array, position: Array) -> Array:
+def _cell(values: Array, position: Array, outside: float = jnp.nan) -> Array:
     inside = (position >= 0) & (position < values.size)
-    return jnp.where(inside, values[_index(position, values.size)], jnp.nan)
+    return jnp.where(
+        inside,
+        values.at[_index(position, values.size)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        ),
+        outside,
+    )
 
 
 def _first_gap(q: Array, position: Array) -> tuple[Array, Array]:

@@ -1,0 +1,218 @@
+"""Reserves and the equivalence premium."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._numerics.arrays import as_float, divide
+from jaxrisk._numerics.checks import Check, Status, checked, finite, reported
+from jaxrisk.life._basis import Basis, require_known
+from jaxrisk.life._equation import Book
+from jaxrisk.life._policy import Policy
+from jaxrisk.life._valuation import Solver, for_each, value_payments
+
+TOLERANCE = 1e-8
+
+States = str | tuple[str, ...] | None
+
+
+class Solution(eqx.Module):
+    """What `solve` gives. Each array has the shape that `reserve` gives, and is NaN on failure.
+
+    Attributes:
+        value: the reserve.
+        error: an estimate of its absolute error.
+        premium: the premium factor that would make the reserve zero, or NaN if no premium is
+            due. At issue it is the equivalence premium.
+        payments: the present value of each payment as written, before the premium factor, under
+            names such as "benefits[0]". A payment that depends on the reserve has no entry:
+            it acts through the values of the others.
+        status: `status.ok`, and the reason for a failure as `status.message()`.
+    """
+
+    value: Array
+    error: Array
+    premium: Array
+    payments: dict[str, Array]
+    status: Status
+
+
+def reserve(
+    policy: Policy,
+    basis: Basis,
+    t: Any = 0.0,
+    state: str | Sequence[str] | None = None,
+    duration: ArrayLike = 0.0,
+    premium: ArrayLike = 1.0,
+    *,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+) -> Float[Array, "..."]:
+    """The expected present value at `t` of benefits and expenses, less `premium` times premiums.
+
+    It solves Thiele's equation, dV_j/dt = δ V_j - b_j - Σ_k μ_jk (b_jk + V_k - V_j), and includes
+    the advance payments and endowments due at `t`. The result is shaped like `t`. `state` is by
+    default the state at issue; a list of states adds a last axis. `tolerance` is relative to the
+    sum of the payments' values, without their signs. `solver` replaces the default steps.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> print(f"{life.reserve(policy, basis):.6f}")
+    12.642411
+    """
+    return _reserve(policy, basis, *_arguments(t, state, duration, premium, tolerance, solver))
+
+
+def premium(
+    policy: Policy,
+    basis: Basis,
+    *,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+) -> Float[Array, ""]:
+    """The factor on the policy's premiums that makes the reserve at issue zero.
+
+    It is (benefits + expenses) / (premiums - commissions), each as an expected present value.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(
+    ...     age=40, term=20, state="alive",
+    ...     benefits=[life.Insurance("alive", "dead", 1000)], premiums=[life.Annuity("alive", 1)],
+    ... )
+    >>> print(f"{life.premium(policy, basis):.6f}")
+    20.000000
+    """
+    return _premium(policy, basis, as_float(tolerance, "tolerance"), as_solver(solver))
+
+
+def solve(
+    policy: Policy,
+    basis: Basis,
+    t: Any = 0.0,
+    state: str | Sequence[str] | None = None,
+    duration: ArrayLike = 0.0,
+    premium: ArrayLike = 1.0,
+    *,
+    tolerance: ArrayLike = TOLERANCE,
+    solver: diffrax.AbstractSolver | None = None,
+) -> Solution:
+    """`reserve` with its parts, its error and its status. A bad number does not raise.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=-1, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> life.solve(policy, basis).status.message()
+    'term is -1; give a finite number, zero or more.'
+    """
+    arguments = _arguments(t, state, duration, premium, tolerance, solver)
+    fields, status = _report(policy, basis, *arguments)
+    return Solution(*fields, status)
+
+
+def as_solver(solver: Any) -> Solver:
+    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"solver is {solver!r}; give a diffrax solver, such as diffrax.Tsit5().")
+    return solver
+
+
+def as_states(state: Any) -> States:
+    return tuple(state) if isinstance(state, list | tuple) else state
+
+
+def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
+    if not isinstance(policy, Policy) or not isinstance(basis, Basis):
+        raise ValueError(
+            f"Give a Policy and then a Basis, not {type(policy).__name__} "
+            f"and {type(basis).__name__}."
+        )
+    name = policy.state if state is None else state
+    require_known(name, basis.states, "The policy's state" if state is None else "state")
+    return basis.states.index(name)
+
+
+def weights_of(place: ArrayLike, basis: Basis) -> Array:
+    return (jnp.arange(len(basis.states)) == place).astype(float)
+
+
+def balance(payments: Book) -> tuple[Array, Array]:
+    """Benefits and expenses; and premiums less commissions, which the premium factor scales."""
+
+    def total(*groups: str) -> Array:
+        return sum((x for name, x in payments.items() if name.startswith(groups)), jnp.zeros(()))
+
+    return total("benefits", "expenses"), total("premiums") - total("commissions")
+
+
+def _arguments(
+    t: Any, state: Any, duration: Any, premium: Any, tolerance: Any, solver: Any
+) -> tuple[Array, States, Array, Array, Array, Solver]:
+    return (
+        as_float(t, "t"),
+        as_states(state),
+        as_float(duration, "duration"),
+        as_float(premium, "premium"),
+        as_float(tolerance, "tolerance"),
+        as_solver(solver),
+    )
+
+
+def _solve(
+    policy: Policy,
+    basis: Basis,
+    t: Array,
+    state: States,
+    duration: Array,
+    premium: Array,
+    tolerance: Array,
+    solver: Solver,
+) -> tuple[tuple[Array, Array, Array, Book], Status]:
+    message = "duration is {0}, but models with duration are not supported yet. Leave it out."
+    checks = [finite("premium", premium), Check(duration == 0, message, (duration,))]
+
+    def at(t: Array, place: Array) -> tuple[tuple[Array, Array, Array, Book], Status]:
+        found = value_payments(policy, basis, t, weights_of(place, basis), tolerance, solver)
+        outgo, income = balance(found.payments)
+        sizes = {
+            k: -abs(x) if k.startswith("commissions") else abs(x) for k, x in found.payments.items()
+        }
+        fixed, scaled = balance(sizes)
+        error = found.error * (fixed + jnp.abs(premium) * scaled)
+        fields = outgo - premium * income, error, divide(outgo, income, jnp.nan), found.payments
+        return fields, Status.of(checks + found.checks)
+
+    if isinstance(state, tuple):
+        places = np.array([place_of(name, policy, basis) for name in state], dtype=int)
+        return for_each(at, t[..., None], jnp.asarray(places))
+    return for_each(at, t, jnp.asarray(place_of(state, policy, basis)))
+
+
+_report = reported(_solve)
+
+
+@checked
+def _reserve(*args: Any) -> tuple[Array, Status]:
+    (value, *_), status = _solve(*args)
+    return value, status
+
+
+@checked
+def _premium(
+    policy: Policy, basis: Basis, tolerance: Array, solver: Solver
+) -> tuple[Array, Status]:
+    weights = weights_of(place_of(None, policy, basis), basis)
+    if not policy.premiums:
+        raise ValueError(
+            f"The policy has no premiums to scale. Give it premiums=[Annuity({policy.state!r}, 1)], "
+            "or use reserve for a single premium."
+        )
+    found = value_payments(policy, basis, jnp.zeros(()), weights, tolerance, solver)
+    outgo, income = balance(found.payments)
+    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
+    return outgo / income, Status.of([*found.checks, Check(income > 0, message, (income,))])
