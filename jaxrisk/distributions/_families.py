@@ -14,7 +14,13 @@ from jaxrisk._numerics.arrays import as_float, clamp
 from jaxrisk._numerics.checks import Check, finite, positive
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
-from jaxrisk.distributions._special import boosted, finite_part, incomplete_gamma, log_gamma_kernel
+from jaxrisk.distributions._special import (
+    boosted,
+    finite_part,
+    horner,
+    incomplete_gamma,
+    log_gamma_kernel,
+)
 
 # Cumulative hazards at which to cut a law: from nearly nothing to a tail of 1e-43.
 HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
@@ -23,7 +29,9 @@ HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) **
 def graded(body: Array, size: Array) -> Array:
     """Knots: `body`, and a geometric ladder from nearly zero to its top."""
     ladder = jnp.geomspace(1e-12 * size, body.max(), 52)[:-1]
-    return jax.lax.stop_gradient(jnp.concatenate([jnp.zeros(1), ladder, body]))
+    return jax.lax.stop_gradient(
+        jnp.concatenate([jnp.zeros(1), ladder, jnp.maximum(body, ladder[0])])
+    )
 
 
 class _Family(Law):
@@ -208,11 +216,11 @@ class LogNormal(_Family):
 
     def _split(self, x: Array, *, biased: bool = False) -> tuple[Array, Array]:
         z = (jnp.log(x) - self.mu) / self.sigma - biased * self.sigma
-        # Past 30 deviations, the asymptotic series of the tail is exact in floating point.
-        near, far = jnp.where(z < 30, z, 0.0), jnp.where(z < 30, 30.0, z)
-        series = jnp.polyval(np.array([10395.0, -945, 105, -15, 3, -1, 1]), far**-2)
+        # Past 20 deviations, the asymptotic series of the tail is exact in floating point.
+        near, far = jnp.where(z < 20, z, 0.0), jnp.where(z < 20, 20.0, z)
+        series = horner([1, -1, 3, -15, 105, -945, 10395, -135135, 2027025], far**-2)
         asymptotic = jnp.log(series / (far * math.sqrt(2 * math.pi))) - far**2 / 2
-        log_tail = jnp.where(z < 30, jnp.log(erfc(near / math.sqrt(2)) / 2), asymptotic)
+        log_tail = jnp.where(z < 20, jnp.log(erfc(near / math.sqrt(2)) / 2), asymptotic)
         return erfc(-z / math.sqrt(2)) / 2, log_tail
 
     def _log_density_above_zero(self, x: Array) -> Array:

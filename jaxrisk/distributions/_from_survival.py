@@ -194,8 +194,10 @@ def _typical(function: Function) -> Array:
 def _evaluate(function: Function, x: Array) -> Array:
     """The function, kept away from zero and from the far tail, where its derivatives are NaN."""
     fixed, typical = jax.lax.stop_gradient(function), _typical(function)
-    least = 1e-100 * typical
-    has_slope = fixed(least) - fixed(1e-14 * typical) < 1e-11
+    start, close, clear = fixed(typical * np.array([1e-100, 1e-14, 1e-5]))
+    # A function that starts flat may hide a branch, such as x^-5, that overflows near zero.
+    least = typical * jnp.where(start == clear, 1e-5, 1e-100)
+    has_slope = (start != clear) & (start - close < 1e-11)
     y = jnp.where(x > least, x, least + jnp.where(has_slope & (x >= 0), x, 0.0))
     alive = (fixed(jax.lax.stop_gradient(y)) > _VANISHED) & (y < 1e140 * typical)
     return jnp.where(alive, function(jnp.where(alive, y, typical / 2)), 0.0)

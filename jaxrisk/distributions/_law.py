@@ -49,6 +49,9 @@ class Law(eqx.Module):
     0.0100 1.0000 inf
     """
 
+    # `jax.jit(law.survival)` hashes the law, and arrays have no hash of their own.
+    __hash__ = object.__hash__  # pyright: ignore
+
     def survival(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """P(Z > x), with its relative accuracy kept far into the tail."""
         return _call(self, "survival", as_float(x, "x"))

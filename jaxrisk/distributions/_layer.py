@@ -63,6 +63,20 @@ class _Share(Law):
         mass = self.law._beyond(self._top, True, jnp.where(self._limited, boost, 0.0))
         return jnp.where(self._limited, mass, 0.0)
 
+    def _area(self, low: ArrayLike, high: ArrayLike, endless: ArrayLike = False) -> Array:
+        """The integral of the loss's survival function from `low` to `high`, or without end."""
+        ends = jnp.stack(jnp.broadcast_arrays(low, high))
+        excess, limited = self.law._stop_loss(ends), self.law._limited_mean(ends)
+        # Of the two differences, take the one with the smaller terms.
+        by_excess = finite_part(excess[0]) - finite_part(excess[1])
+        by_limit = finite_part(limited[1]) - finite_part(limited[0])
+        area = jnp.where(excess[0] < jnp.abs(limited[1]), by_excess, by_limit)
+        area = jnp.where(jnp.isinf(excess[0]) & jnp.isinf(limited[1]), jnp.nan, area)
+        return jnp.where(endless, excess[0], area)
+
+    def _shortfall(self, x: ArrayLike) -> Array:
+        return x - self._limited_mean(x)
+
     def _quantile(self, p: ArrayLike) -> Array:
         return self._part(self.law._quantile(p))
 
@@ -142,30 +156,16 @@ class Layer(_Share):
         usable = (capped > 0) & (paying > 0)
         return jnp.where(usable, capped / jnp.where(usable, paying, 1.0), size)
 
-    def _area(self, low: ArrayLike, high: ArrayLike, endless: ArrayLike) -> Array:
-        """The integral of the loss's survival function between two payments, or from `low` on."""
-        ends = self.deductible + jnp.stack(jnp.broadcast_arrays(low, high))
-        excess, limited = self.law._stop_loss(ends), self.law._limited_mean(ends)
-        # Of the two differences, take the one with the smaller terms.
-        by_excess = finite_part(excess[0]) - finite_part(excess[1])
-        by_limit = finite_part(limited[1]) - finite_part(limited[0])
-        area = jnp.where(excess[0] < jnp.abs(limited[1]), by_excess, by_limit)
-        area = jnp.where(jnp.isinf(excess[0]) & jnp.isinf(limited[1]), jnp.nan, area)
-        return jnp.where(endless, excess[0], area)
-
     def _moment(self, k: int) -> Array:
         return self._stop_loss(0.0) if k == 1 else super()._moment(k)
 
     def _stop_loss(self, x: ArrayLike) -> Array:
-        area = self._area(clamp(x, 0.0, self._width), finite_part(self._width), ~self._limited)
+        area = self._area(self.deductible + clamp(x, 0.0, self._width), self._top, ~self._limited)
         return area - jnp.where(jnp.asarray(x) < 0, x, 0.0)
 
     def _limited_mean(self, x: ArrayLike) -> Array:
-        area = self._area(0.0, clamp(x, 0.0, self._width), False)
+        area = self._area(self.deductible, self.deductible + clamp(x, 0.0, self._width))
         return area + jnp.where(jnp.asarray(x) < 0, x, 0.0)
-
-    def _shortfall(self, x: ArrayLike) -> Array:
-        return x - self._limited_mean(x)
 
 
 class _Retained(_Share):
@@ -232,3 +232,23 @@ class _Retained(_Share):
         gains = self.law._cdf(-1e-9 * size) if self._signed else 0.0
         kept = jnp.minimum(size, self.deductible + size * (passing + gains))
         return jnp.where(self.deductible > 0, kept, size)
+
+    def _passed(self, loss: Array) -> Array:
+        """The mean that comes back to the cedant from above `loss`, which is above the layer."""
+        return jnp.where(self._limited, self.law._stop_loss(loss), 0.0)
+
+    def _moment(self, k: int) -> Array:
+        if k > 1:
+            return super()._moment(k)
+        return self.law._limited_mean(self.deductible) + self._passed(self._top)
+
+    def _stop_loss(self, x: ArrayLike) -> Array:
+        below = jnp.where(x < self.deductible, x, self.deductible)
+        above = clamp(x, self.deductible, jnp.inf) + finite_part(self._width)
+        return self._area(below, self.deductible) + self._passed(above)
+
+    def _limited_mean(self, x: ArrayLike) -> Array:
+        below = jnp.where(x < self.deductible, x, self.deductible)
+        above = clamp(x, self.deductible, jnp.inf) + finite_part(self._width)
+        passed = jnp.where(self._limited, self._area(self._top, above), 0.0)
+        return self.law._limited_mean(below) + passed

@@ -16,6 +16,11 @@ from jaxrisk.distributions._special import boosted, expm1_ratio, log1p_ratio
 _ENDLESS = 1e100  # Stands for an infinite cumulative hazard, and keeps derivatives finite.
 
 
+def _log_excess(x: ArrayLike, cap: Array) -> Array:
+    """log(x / cap) above the cap, and 0 below it."""
+    return jnp.where(x > cap, jnp.log(clamp(x, cap, jnp.inf)) - jnp.log(cap), 0.0)
+
+
 class _LinearExcess(Law):
     """A law whose hazard rate is 1 / (σ + ξx)."""
 
@@ -30,7 +35,7 @@ class _LinearExcess(Law):
         z = clamp(x, 0.0, cap) / sigma
         inside = xi * z > -1
         hazard = z * log1p_ratio(xi * jnp.where(inside, z, 0.0))
-        further = jnp.log(jnp.where(x > cap, x, cap)) - jnp.log(cap)
+        further = _log_excess(x, cap)
         return jnp.where(inside, hazard + further / jnp.where(xi > 0, xi, 1.0), _ENDLESS)
 
     def _at_hazard(self, hazard: ArrayLike) -> Array:
@@ -51,7 +56,7 @@ class _LinearExcess(Law):
         # Each step takes at most 2 from the log tail, and at most doubles σ + ξx.
         step = 0.7 / jnp.maximum(jnp.abs(jax.lax.stop_gradient(self._parameters()[0])), 0.35)
         hazards = step * np.concatenate([[0.0, 1 / 16, 1 / 4, 1 / 2], np.arange(1, 57)])
-        return jnp.append(self._at_hazard(hazards), self._kinks())
+        return jax.lax.stop_gradient(self._at_hazard(hazards))
 
     def _size(self) -> Array:
         xi, sigma = self._parameters()
@@ -142,6 +147,13 @@ class Pareto(_LinearExcess):
     def _parameters(self) -> tuple[Array, Array]:
         return 1 / self.shape, self.scale / self.shape
 
+    def _hazard(self, x: ArrayLike) -> Array:
+        cap = _ENDLESS * jax.lax.stop_gradient(self.scale)
+        return self.shape * (jnp.log1p(clamp(x, 0.0, cap) / self.scale) + _log_excess(x, cap))
+
+    def _at_hazard(self, hazard: ArrayLike) -> Array:
+        return self.scale * jnp.expm1(hazard / self.shape)
+
     def _ends(self) -> tuple[End, End]:
         return End.at(0.0), End.unbounded(index=self.shape)
 
@@ -167,6 +179,12 @@ class GeneralisedPareto(_LinearExcess):
 
     def _parameters(self) -> tuple[Array, Array]:
         return self.shape, self.scale
+
+    def _knots(self) -> Array:
+        # The density may be singular at the end of the support, so the knots move with that.
+        knots, end = super()._knots(), self._kinks()
+        fixed = jax.lax.stop_gradient(end)
+        return jnp.append(knots + knots * divide(end - fixed, fixed), end)
 
     def _kinks(self) -> Array:
         return jnp.where(self.shape < 0, divide(-self.scale, self.shape), 0.0)[None]

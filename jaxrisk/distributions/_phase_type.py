@@ -217,14 +217,8 @@ def _advance(initial: Array, generator: Array, rate: Array, x: Array) -> tuple[A
         exits += matrix @ exits * jnp.exp(log_norm)
         matrix = matrix @ matrix
         norm = jnp.maximum(jax.lax.stop_gradient(matrix.sum(axis=1).max()), 1e-100)
-        return (
-            phases,
-            log_scale,
-            absorbed,
-            matrix / norm,
-            2 * log_norm + jnp.log(norm),
-            exits,
-        ), None
+        log_norm = 2 * log_norm + jnp.log(norm)
+        return (phases, log_scale, absorbed, matrix / norm, log_norm, exits), None
 
     step = terms.sum(axis=0)[:size] / np.e
     rows = start[..., :size], jnp.zeros_like(steps), start[..., size]

@@ -1,5 +1,7 @@
 """Special functions and guarded arithmetic, with finite derivatives of every order."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +17,7 @@ def finite_part(x: ArrayLike) -> Array:
     return jnp.where(jnp.isinf(x), 0.0, x)
 
 
+@jax.jit
 def times(factor: ArrayLike, x: ArrayLike) -> Array:
     """The product with an `x` that may be infinite, where zero times infinity is zero."""
     infinite = jnp.isinf(x) & (factor != 0)
@@ -29,24 +32,35 @@ def log_or_minus_infinity(x: Array) -> Array:
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
 
 
+@jax.jit
 def boosted(mass: ArrayLike, boost: ArrayLike) -> Array:
     """mass * exp(boost), which stays finite if only exp(boost) overflows."""
     half = jnp.exp(jnp.minimum(boost, 1400.0) / 2)
     return mass * half * half
 
 
+def horner(coefficients: Iterable[float], x: Array) -> Array:
+    """A polynomial, lowest power first. `jnp.polyval` is a loop, and slower to compile."""
+    *rest, total = coefficients
+    for coefficient in reversed(rest):
+        total = total * x + coefficient
+    return jnp.asarray(total)
+
+
+@jax.jit
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x) / x, smooth through zero."""
     small = jnp.abs(x) < 0.01
-    series = jnp.polyval(1 / np.arange(9.0, 0, -1), -jnp.where(small, x, 0.0))
+    series = horner(1 / np.arange(1, 10), -jnp.where(small, x, 0.0))
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, series, jnp.log1p(safe) / safe)
 
 
+@jax.jit
 def expm1_ratio(x: Array) -> Array:
     """(exp(x) - 1) / x, smooth through zero."""
     small = jnp.abs(x) < 0.01
-    series = jnp.polyval(1 / np.cumprod(np.arange(1.0, 9))[::-1], jnp.where(small, x, 0.0))
+    series = horner(1 / np.cumprod(np.arange(1, 9)), jnp.where(small, x, 0.0))
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, series, jnp.expm1(safe) / safe)
 
@@ -54,7 +68,7 @@ def expm1_ratio(x: Array) -> Array:
 def log_gamma_kernel(a: Array, x: Array) -> Array:
     """log(x^a exp(-x) / Γ(a)), by Stirling's series where the three terms would cancel."""
     large = jnp.where(a > 20, a, 20.0)
-    series = jnp.polyval(np.array([1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12]), large**-2)
+    series = horner([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], large**-2)
     stirling = jnp.log(large / (2 * np.pi)) / 2 - series / large
     at_mean = jnp.where(a > 20, stirling, a * jnp.log(a) - a - gammaln(a))
     ratio = x / a
@@ -69,7 +83,7 @@ def incomplete_gamma(a: Float[Array, ""], x: Float[Array, "*shape"]) -> tuple[Ar
     The smaller of the two is x^a exp(-x) / Γ(a) times a sum of fixed length: the power series
     for small x, and otherwise a Gauss rule for the integral of exp(±at - x(exp(±t) - 1)), t > 0.
     """
-    by_series = x < jnp.clip(a, 3.0, 6.5)
+    by_series = x < jnp.clip(a, 1.0, 6.5)
     lower = by_series | (x < a)
     sign, y = jnp.where(lower, -1.0, 1.0), jnp.where(by_series, a + 1, x)
 

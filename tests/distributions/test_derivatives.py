@@ -1,0 +1,133 @@
+"""Derivatives in the parameters, against differences and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrisk import distributions as dist
+from jaxrisk._numerics.functions import trace_functions
+from jaxrisk.distributions._special import incomplete_gamma
+from tests.distributions.compiling import quick_jit
+
+POINTS = np.array([-1e300, -2, 0, 0.3, 2.2, 9, 1e3, 1e300])
+
+
+def pareto(shape):
+    return dist.Pareto(shape=shape, scale=1.0)
+
+
+LAWS = {
+    "weibull": (lambda a, b: dist.Weibull(shape=a, scale=b), [(0.3, 2), (3, 1e-3)]),
+    "lognormal": (lambda a, b: dist.LogNormal(mu=a, sigma=b), [(0.3, 2), (0.7, 0.05)]),
+    "generalised": (
+        lambda a, b: dist.GeneralisedPareto(shape=a, scale=b),
+        [(0, 2), (-0.3, 1), (-1.5, 2), (0.7, 1e-3)],
+    ),
+    "phase type": (
+        lambda a, b: dist.PhaseType(initial=[a, 1 - a], generator=[[-2, b], [0, -1]]),
+        [(0.3, 1), (1, 0)],
+    ),
+    "scaled": (lambda a, b: dist.Scaled(pareto(a), factor=b), [(3, -2), (1.5, 1e-3)]),
+    "layer": (lambda a, b: dist.Layer(pareto(2.0), deductible=a, limit=b), [(0.2, 3), (1, np.inf)]),
+    "retained": (lambda a, b: dist.Layer(pareto(a), deductible=1, limit=b).retained(), [(3, 2)]),
+    "user's": (lambda a, b: dist.FromSurvival(lambda x: (1 + (x / a) ** 0.5) ** -b), [(1, 4.4)]),
+}
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_tail_has_first_and_second_derivatives_everywhere(name):
+    build, parameters = LAWS[name]
+
+    def total(p):
+        return trace_functions(build(*p))._tail(POINTS).sum()
+
+    along = quick_jit(lambda p, step: jax.jvp(jax.value_and_grad(total), (p,), (step,)))
+    for p in np.array(parameters, float):
+        step = np.where(np.isfinite(p), np.where(p == 0, 1, p), 0) * np.array([0.7, -0.4])
+        (_, gradient), (_, curvature) = along(p, step)
+        ahead, behind = along(p + 1e-5 * step, step)[0], along(p - 1e-5 * step, step)[0]
+        assert np.isfinite([gradient, curvature]).all()
+        assert_allclose(gradient @ step, (ahead[0] - behind[0]) / 2e-5, rtol=1e-6, atol=1e-10)
+        assert_allclose(curvature, (ahead[1] - behind[1]) / 2e-5, rtol=1e-6, atol=1e-9)
+
+
+def test_incomplete_gamma_and_two_derivatives_in_its_shape():
+    def slope(f):
+        return lambda a, x: jax.jvp(lambda a: f(a, x), (a,), (1.0,))[1]
+
+    def log_upper(a, x):
+        return incomplete_gamma(a, x)[1]
+
+    orders = quick_jit(lambda a, x: (incomplete_gamma(a, x), slope(slope(log_upper))(a, x)))
+    rng = np.random.default_rng(1)
+    with mpmath.workdps(40):
+        for a in [0.01, 0.4, 1.0, 3.0, 6.6, 19.0, 21.0, 300.0, 1e4]:
+            x = np.append(
+                [1e-9, 0.99, 1.0, 6.5, a, a + 600], a * np.exp(rng.normal(size=2) / a**0.2)
+            )
+            (lower, log), curvature = orders(a, x)
+            for i in np.flatnonzero(lower > 1e-200):
+
+                def exact(a, x=x[i]):
+                    return mpmath.log(mpmath.gammainc(a, x, regularized=True))
+
+                expected = float(mpmath.gammainc(a, 0, x[i], regularized=True))
+                assert_allclose(lower[i], expected, rtol=1e-11)
+                assert_allclose(log[i], float(exact(a)), rtol=1e-13, atol=2e-12)
+                expected = float(mpmath.diff(exact, a, 2, h=1e-12 * a))
+                assert_allclose(curvature[i], expected, rtol=1e-8, atol=1e-13)
+
+
+def test_a_moving_limit_has_the_right_curvature():
+    # The slope of E min(Z, l)² in l is 2 l P(Z > l).
+    def second_moment(limit):
+        return dist.Layer(dist.Exponential(mean=1.0), limit=limit)._moment(2)
+
+    curvature = quick_jit(jax.jacfwd(jax.jacfwd(second_moment)))(3.0)
+    assert_allclose(curvature, -4 * np.exp(-3), rtol=1e-11)
+
+
+def test_a_jump_in_a_users_function_moves_its_atom():
+    # E Z² is 4 cap² / 3. The branch that is not taken overflows near zero.
+    def second_moment(cap):
+        law = dist.FromSurvival(lambda x: jnp.where(x < cap, 1.0, (cap / x) ** 5 / 2))
+        return trace_functions(law)._moment(2)
+
+    assert_allclose(quick_jit(jax.grad(second_moment))(3.0), 8, rtol=1e-11)
+
+
+def test_parameters_at_zero_have_their_one_sided_derivatives():
+    claims = dist.Exponential(mean=2.0)
+
+    def means(zero):
+        values, weights = dist.Scaled(claims, factor=zero)._atoms()
+        return [
+            values @ weights,
+            dist.Layer(claims, deductible=zero)._mean(),
+            dist.Layer(claims, limit=zero)._mean(),
+            dist.Layer(dist.Weibull(shape=1.0, scale=2.0), deductible=zero)._cdf(0.0),
+            dist.Mixture([claims, pareto(3.0)], weights=[1 - zero, zero])._mean(),
+        ]
+
+    assert_allclose(quick_jit(jax.jacfwd(means))(0.0), [2, -1, 1, 0.5, -1.5], rtol=1e-12)
+
+
+def test_draws_move_with_the_weights_of_a_mixture():
+    def average(weight):
+        laws = [dist.Exponential(mean=1.0), dist.Exponential(mean=3.0)]
+        law = dist.Mixture(laws, weights=[1 - weight, weight])
+        return law._sample(jax.random.key(0), (20_000,)).mean()
+
+    assert_allclose(quick_jit(jax.grad(average))(0.4), 2.0, rtol=0.03)
+
+
+def test_a_quantile_follows_its_atom_or_the_distribution_function():
+    def quantiles(p):
+        laws = [dist.Exponential(mean=p[0]), dist.Empirical([p[1]])]
+        return dist.Mixture(laws, weights=[0.5, 0.5])._quantile(np.array([0.1, 0.5]))
+
+    slopes = quick_jit(jax.jacrev(quantiles))(np.ones(2))
+    assert_allclose(slopes, [[-np.log(0.8), 0], [0, 1]], rtol=1e-12)

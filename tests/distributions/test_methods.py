@@ -1,0 +1,154 @@
+"""The public methods: edge values, transformations and bad input."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import linalg, stats
+
+from jaxrisk import distributions as dist
+from jaxrisk._numerics.checks import Status
+from jaxrisk._numerics.functions import trace_functions
+from tests.distributions.compiling import quick_jit
+
+INF = np.inf
+CLAIMS = dist.Exponential(mean=2.0)
+
+
+def test_limits_at_infinity():
+    ends = np.array([-INF, INF])
+    assert_array_equal(CLAIMS.cdf(ends), [0, 1])
+    assert_array_equal(CLAIMS.limited_mean(ends), [-INF, 2])
+    assert_array_equal(CLAIMS.stop_loss(ends), [INF, 0])
+    assert_array_equal(CLAIMS.quantile([0, 1]), [0, INF])
+
+
+def test_log_densities():
+    x = np.array([-1, 0, 0.4, 3, 2000])
+    erlang = dist.PhaseType.erlang(shape=3, rate=2.0)
+    mixture = dist.Mixture([CLAIMS, dist.Scaled(CLAIMS, factor=-2.0)], weights=[0.25, 0.75])
+    parts = np.log(0.25) + stats.expon(0, 2).logpdf(x), np.log(0.75) + stats.expon(0, 4).logpdf(-x)
+    pairs = [
+        (dist.Gamma(shape=0.5, scale=2.0), stats.gamma(0.5, scale=2).logpdf(x)),
+        (dist.Weibull(shape=1.0, scale=2.0), stats.expon(scale=2).logpdf(x)),
+        (dist.LogNormal(mu=0.0, sigma=0.1), stats.lognorm(0.1).logpdf(x)),
+        (dist.GeneralisedPareto(shape=-0.2, scale=2.0), stats.genpareto(-0.2, scale=2).logpdf(x)),
+        (erlang, stats.gamma(3, scale=0.5).logpdf(x)),
+        (mixture, np.logaddexp(*parts)),
+        (dist.Spliced(CLAIMS, CLAIMS, threshold=1.0), stats.expon(scale=2).logpdf(x)),
+    ]
+    got = quick_jit(lambda laws: [law.log_density(x) for law in laws])([law for law, _ in pairs])
+    assert_allclose(got, [expected for _, expected in pairs], rtol=1e-12)
+
+
+def test_variances():
+    laws = [
+        dist.Gamma(shape=1e8, scale=1.0),
+        dist.Empirical([1e9, 1e9 + 2]),
+        dist.Mixture([CLAIMS, dist.Scaled(CLAIMS, factor=-1.0)], weights=[0.5, 0.5]),
+        dist.Pareto(shape=0.5, scale=1.0),
+        dist.Scaled(dist.Pareto(shape=0.5, scale=1.0), factor=0.0),
+    ]
+    got = quick_jit(lambda laws: [law.variance() for law in laws])(laws)
+    assert_allclose(got, [1e8, 1, 8, INF, 0], rtol=1e-13)
+
+
+def test_a_probability_on_the_edge_of_an_atom_belongs_to_it():
+    law, p = dist.Empirical(np.arange(1.0, 11)), np.arange(1, 11) / 10
+    got = quick_jit(lambda: [law.quantile(p), dist.Scaled(law, factor=-1.0).quantile(p)])()
+    assert_array_equal(got, [np.arange(1, 11), np.arange(-10, 0)])
+
+
+def test_a_mixture_of_unequal_erlangs_is_phase_type():
+    laws = [dist.PhaseType.erlang(shape=4, rate=3.0), CLAIMS]
+    initial, generator = quick_jit(dist.Mixture(laws, weights=[0.3, 0.7])._phase_type)()
+    expected = 0.3 * stats.gamma(4, scale=1 / 3).sf(1) + 0.7 * np.exp(-0.5)
+    assert_allclose((initial @ linalg.expm(np.asarray(generator))).sum(), expected, rtol=1e-13)
+    assert dist.Mixture([CLAIMS, dist.Layer(CLAIMS)], weights=[0.5, 0.5])._phase_type() is None
+
+
+def test_mgf_of_an_unlimited_layer_next_to_its_bound():
+    s = 0.4999
+    got = quick_jit(dist.Layer(CLAIMS, deductible=3.0).mgf)(s)
+    assert_allclose(got, 1 + np.exp(-1.5) * s / (0.5 - s), rtol=1e-10)
+
+
+def test_the_kind_of_a_users_tail_is_recognised():
+    def end(a, b, c):
+        law = dist.FromSurvival(lambda x: (1 + x) ** a * jnp.exp(-b * x**c))
+        return trace_functions(law)._ends()[1][1:]
+
+    end = quick_jit(end)
+    assert_array_equal(end(-2.0, 0.0, 1.0), [2, 0])
+    assert_allclose(end(1.0, 3.0, 1.0), [INF, 3], rtol=1e-4)
+    assert_array_equal(end(0.0, 1.0, 0.95), [INF, 0])
+    assert_array_equal(end(0.0, 1.0, 1.05), [INF, INF])
+
+
+def test_an_infinite_result_does_not_spoil_the_gradient_of_a_finite_one():
+    def first(mean):
+        return dist.Exponential(mean=mean).mgf(jnp.array([0.25, 5.0]))[0]
+
+    assert_allclose(jax.grad(first)(2.0), 1.0)
+
+
+def test_under_a_transformation_only_the_bad_element_is_nan():
+    mean = jax.value_and_grad(lambda shape: dist.Pareto(shape=shape, scale=1.0).mean())
+    values, slopes = jax.jit(jax.vmap(mean))(jnp.array([3.0, -1.0, 1.0]))
+    assert_allclose(values, [0.5, np.nan, INF])
+    assert_allclose(slopes[:2], [-0.25, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dist.Exponential(mean=-1).mean(), "Exponential.mean is -1"),
+        (lambda: dist.Exponential(mean=[1, 2]).mean(), "jax.vmap"),
+        (lambda: CLAIMS.quantile([0.5, 1.5]), "p is 1.5"),
+        (lambda: CLAIMS.cdf([1, np.nan]), "x is nan"),
+        (lambda: CLAIMS.moment(1.5), "give an integer"),
+        (lambda: dist.Empirical([]), "at least one number"),
+        (lambda: dist.Empirical([1.0]).density(1.0), "no density"),
+        (lambda: dist.Discrete(values=[1, 2], probabilities=[1]), "2 numbers"),
+        (lambda: dist.Mixture([CLAIMS, 1.0], weights=[0.5, 0.5]), r"laws\[1\] must be a law"),
+        (lambda: dist.PhaseType(initial=[1.0], generator=[-1.0]), "must have shape"),
+        (lambda: dist.PhaseType.erlang(shape=2.5, rate=1.0), "use Gamma"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@quick_jit
+def status(law):
+    return Status.of(law._checks("claims"))
+
+
+def two_phases(generator):
+    return dist.PhaseType(initial=[1.0, 0.0], generator=generator)
+
+
+def rounded(start, rate, offset):
+    return dist.FromSurvival(lambda x: (offset + start * jnp.exp(-rate * x)) - offset)
+
+
+@pytest.mark.parametrize(
+    ("law", "message"),
+    [
+        (dist.Layer(dist.Gamma(shape=-1, scale=1)), "claims.law.shape is -1"),
+        (dist.Layer(CLAIMS, limit=np.nan), "claims.limit is nan"),
+        (dist.Empirical([1.0, np.nan]), "holds nan at position 1"),
+        (dist.Mixture([CLAIMS], weights=[0.9]), "sum of claims.weights is 0.9"),
+        (dist.Spliced(CLAIMS, dist.Empirical([-1.0]), threshold=1), "reaches down to -1"),
+        (two_phases([[-1, 2], [0, -1]]), "Row 0 of claims.generator sums to 1"),
+        (two_phases([[-1, -2], [0, -1]]), "claims.generator[0, 1] is -2"),
+        (two_phases([[-1, 1], [1, -1]]), "absorption never comes"),
+        (rounded(2.0, 1.0, 0.0), "must lie from 0 to 1"),
+        (rounded(1.0, 0.0, 0.0), "must fall to zero"),
+        (rounded(1.0, 1.0, 1.0), "without 1 - cdf"),
+    ],
+)
+def test_bad_numbers_are_named(law, message):
+    assert message in status(trace_functions(law)).message()
