@@ -96,7 +96,7 @@ class FromSurvival(Law):
         )
         far = _far_tail(self.function.traced())
         yield Check(
-            jnp.isfinite(self._breaks().end) | (far.log_value < -41) | (far.index < 0.2),
+            jnp.isfinite(self._breaks().end) | (far.log_value < -41) | (far.tail_index < 0.2),
             f"{subject} is lost to rounding at x = {{0}}. Write it without 1 - cdf.",
             (far.point,),
         )
@@ -133,7 +133,7 @@ class FromSurvival(Law):
             return mass
         # A boost can make the tail matter where the function has underflowed, so extend it.
         far = _far_tail(function)
-        extends = (jnp.isfinite(far.index) | (far.rate > 0)) & jnp.isinf(breaks.end)
+        extends = (jnp.isfinite(far.tail_index) | (far.rate > 0)) & jnp.isinf(breaks.end)
         outside = upper & extends & (x > far.point)
         ratio = jnp.where(outside, x, far.point) / far.point
         log = far.log_value - far.slope * (ratio - 1) + far.power * jnp.log(ratio)
@@ -151,7 +151,7 @@ class FromSurvival(Law):
     def _ends(self) -> tuple[End, End]:
         function, breaks = self.function.traced(), self._breaks()
         far = _far_tail(function)
-        index = far.index if self.tail_index is None else self.tail_index
+        index = far.tail_index if self.tail_index is None else self.tail_index
         rate = far.rate if self.mgf_bound is None else self.mgf_bound
         upper = End.unbounded(index=index, rate=jnp.where(jnp.isfinite(index), 0.0, rate))
         # The support starts at the last break that the function reaches without falling.
@@ -180,7 +180,7 @@ class _FarTail(NamedTuple):
     log_value: Array
     slope: Array
     power: Array
-    index: Array
+    tail_index: Array
     rate: Array
 
 
@@ -233,7 +233,7 @@ def _mesh(function: Function, kinks: Array) -> tuple[Array, Array]:
     typical = _typical(function)
     body = jnp.minimum(_falls_to(function, np.exp(-HAZARDS)), 1e17 * typical)
 
-    def refine(edges: Array, _: None) -> tuple[Array, Array]:
+    def refine(edges: Array, _round: None) -> tuple[Array, Array]:
         halves = jnp.stack([edges[:-1], (edges[:-1] + edges[1:]) / 2, edges[1:]], axis=1)
         # A different order as well as a split, so that the two rules share no blind spot.
         (x, weights), (y, fine) = gauss_panels(edges, 12), gauss_panels(halves, 11)

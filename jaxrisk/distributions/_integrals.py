@@ -51,14 +51,14 @@ class _Side:
 
     def power_remainder(self, k: int, boosted_mass: Array) -> Array:
         """The integral of k x^(k-1) times a power tail from x on, given x^k times the tail at x."""
-        index = self.end.index
+        index = self.end.tail_index
         power = jnp.isfinite(index) & (index > k)
         return jnp.where(power, k * boosted_mass / (jnp.where(power, index, k + 1) - k), 0.0)
 
     def moment(self, k: int) -> Array:
         x, weights = self.panels()
         x = jnp.append(x, self.edges[-1])
-        exists = self.end.index > k
+        exists = self.end.tail_index > k
         # Near zero the power is applied as it is, because its logarithm has no derivative at 0.
         far = x > self.last
         boost = jnp.where(far & exists, (k - 1) * jnp.log(jnp.where(far, x, 1.0)), 0.0)
@@ -84,14 +84,14 @@ class _Side:
         above = jnp.append(jnp.cumsum(whole[::-1])[::-1], 0.0)[panel + 1] + right + remainder
         # Past the edges only a power tail is left.
         below += self._area_outside(outside, masses[nodes.size :])
-        return below.reshape(x.shape), jnp.where(self.end.index > 1, above, jnp.inf).reshape(
+        return below.reshape(x.shape), jnp.where(self.end.tail_index > 1, above, jnp.inf).reshape(
             x.shape
         )
 
     def _area_outside(self, x: Array, mass: Array) -> Array:
         """The integral of a power tail from x[-1] to each other x."""
         span = jnp.log(x[:-1]) - jnp.log(x[-1])
-        rate = 1 - jnp.minimum(self.end.index, 1e3)
+        rate = 1 - jnp.minimum(self.end.tail_index, 1e3)
         return x[-1] * mass[-1] * divide(jnp.expm1(rate * span), rate, span)
 
 

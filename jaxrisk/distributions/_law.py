@@ -21,7 +21,7 @@ class End(NamedTuple):
     """How the values of Z end at the top. The bottom is described as the top of -Z."""
 
     point: Array  # The supremum.
-    index: Array  # The exponent of a power tail, or infinity.
+    tail_index: Array  # The exponent of a power tail, or infinity.
     rate: Array  # The supremum of s with a finite E exp(sZ).
 
     @classmethod
@@ -185,7 +185,7 @@ class Law(eqx.Module):
         return log_or_minus_infinity(-jax.jvp(self._tail, (x,), (jnp.ones_like(x),))[1])
 
     def _tail_index(self) -> Array:
-        return self._ends()[1].index
+        return self._ends()[1].tail_index
 
     def _mgf_bound(self) -> Array:
         return self._ends()[1].rate

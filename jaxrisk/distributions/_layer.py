@@ -75,7 +75,7 @@ class _Share(Law):
         return jnp.where(endless, excess[0], area)
 
     def _shortfall(self, x: ArrayLike) -> Array:
-        return x - self._limited_mean(x)
+        return jnp.asarray(x) - self._limited_mean(x)
 
     def _quantile(self, p: ArrayLike) -> Array:
         return self._part(self.law._quantile(p))

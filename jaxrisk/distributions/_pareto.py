@@ -82,7 +82,7 @@ class _LinearExcess(Law):
         return jnp.where(jnp.asarray(x) < 0, x, sigma * hazard * expm1_ratio((xi - 1) * hazard))
 
     def _shortfall(self, x: ArrayLike) -> Array:
-        return x - self._limited_mean(x)
+        return jnp.asarray(x) - self._limited_mean(x)
 
     def _quantile(self, p: ArrayLike) -> Array:
         return self._at_hazard(-jnp.log1p(-jnp.asarray(p)))

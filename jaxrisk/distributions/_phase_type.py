@@ -221,8 +221,9 @@ def _advance(initial: Array, generator: Array, rate: Array, x: Array) -> tuple[A
         return (phases, log_scale, absorbed, matrix / norm, log_norm, exits), None
 
     step = terms.sum(axis=0)[:size] / np.e
+    places = jnp.asarray(0.5 ** np.arange(_SQUARINGS))
     rows = start[..., :size], jnp.zeros_like(steps), start[..., size]
     carry = *rows, step[:, :size], jnp.zeros(()), step[:, size]
-    (phases, log_scale, absorbed, *_), _ = jax.lax.scan(digit, carry, 0.5 ** np.arange(_SQUARINGS))
+    (phases, log_scale, absorbed, *_), _ = jax.lax.scan(digit, carry, places)
     # Past the last digit, the tail has long underflowed; a boost must not bring it back.
     return phases, jnp.where(steps > 2.0**_SQUARINGS - 2, -1e300, log_scale), absorbed

@@ -78,7 +78,7 @@ class Scaled(Law):
         size = jnp.abs(self._nonzero)
 
         def scaled(end: End) -> End:
-            stretched = End(times(size, end.point), end.index, times(1 / size, end.rate))
+            stretched = End(times(size, end.point), end.tail_index, times(1 / size, end.rate))
             return End.where(self.factor == 0, End.at(0.0), stretched)
 
         lower, upper = map(scaled, self.law._ends())

@@ -36,7 +36,7 @@ def log_or_minus_infinity(x: Array) -> Array:
 def boosted(mass: ArrayLike, boost: ArrayLike) -> Array:
     """mass * exp(boost), which stays finite if only exp(boost) overflows."""
     half = jnp.exp(jnp.minimum(boost, 1400.0) / 2)
-    return mass * half * half
+    return jnp.asarray(mass) * half * half
 
 
 def horner(coefficients: Iterable[float], x: Array) -> Array:

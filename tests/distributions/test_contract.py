@@ -309,8 +309,8 @@ def test_stop_loss_and_limited_mean(name):
 def test_mgf_and_ends(name):
     case, got = CASES[name], computed(name)
     lower, upper = got["ends"]
-    assert_allclose([upper.index, upper.rate], [case.index, case.bound], rtol=1e-9)
-    assert_allclose([lower.index, lower.rate], [case.lower_index, case.lower_bound], rtol=1e-9)
+    assert_allclose([upper.tail_index, upper.rate], [case.index, case.bound], rtol=1e-9)
+    assert_allclose([lower.tail_index, lower.rate], [case.lower_index, case.lower_bound], rtol=1e-9)
     assert case.sf(upper.point) == 0 if upper.point < INF else case.sf(got["size"]) > 0
     for s, value in zip(exponents(case), got["mgf"], strict=True):
         expected = case.expectation(lambda x, s=s: s * np.exp(s * x)) if s else 0.0
