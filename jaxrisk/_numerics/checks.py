@@ -64,7 +64,7 @@ class Status(eqx.Module):
     def checks(self) -> list[Check]:
         """This status as checks, for a solver that is built on another."""
         return [
-            Check(self.code != number, message, tuple(self._values))
+            Check(self.code != number, message, tuple(self._values.T))
             for number, message in enumerate(self._messages, start=1)
         ]
 

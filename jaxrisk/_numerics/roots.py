@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optimistix as optx
@@ -83,17 +84,29 @@ def increasing_root(
     is differentiable in what `f` closes over, by the implicit function theorem.
     """
 
-    def search(f: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:
-        solver = _GuardedSecant(rtol=tolerance, atol=tolerance)
-        found = optx.root_find(lambda x, _: f(x), solver, guess, max_steps=max_steps, throw=False)
-        return found.value, (found.result == optx.RESULTS.successful).astype(float)
+    root, found = find_root(f, guess, tolerance=tolerance, max_steps=max_steps)
+    return implicit(f, root), found
 
+
+def find_root(
+    f: Callable[[Array], Array], guess: ArrayLike, *, tolerance: float, max_steps: int
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """The search of `increasing_root` alone. The root has no derivative."""
+    guess = jnp.asarray(guess, dtype=float)
+    converted = eqx.filter_closure_convert(lambda x, _: f(x), guess, None)
+    numbers, rest = eqx.partition((converted, guess), eqx.is_array)
+    converted, guess = eqx.combine(jax.lax.stop_gradient(numbers), rest)
+    solver = _GuardedSecant(rtol=tolerance, atol=tolerance)
+    found = optx.root_find(converted, solver, guess, max_steps=max_steps, throw=False)
+    return found.value, found.result == optx.RESULTS.successful
+
+
+def implicit(f: Callable[[Array], Array], root: Array) -> Float[Array, ""]:
+    """A known root of `f`, with its derivatives in what `f` closes over."""
     # Not optimistix's own adjoint: its linear solve calls the host to report a failure.
-    root, found = jax.lax.custom_root(
+    return jax.lax.custom_root(
         f,
-        jnp.asarray(guess, dtype=float),
-        search,
+        jax.lax.stop_gradient(root),
+        lambda _, known: known,
         lambda slope, y: y * divide(1.0, slope(jnp.ones(())), jnp.nan),
-        has_aux=True,
     )
-    return root, found > 0
