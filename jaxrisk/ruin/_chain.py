@@ -1,0 +1,205 @@
+"""The one form in which the solvers see every model: a surplus in each state of a Markov chain."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._numerics.functions import Function
+from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
+from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._environments import ByCount, Model, Regimes
+from jaxrisk.ruin._surplus import Surplus
+
+T = TypeVar("T")
+
+
+class Coefficients(NamedTuple):
+    """Of the generator, at one time and at some levels of the reserve."""
+
+    drift: Float[Array, "state point"]
+    variance: Float[Array, "state point"]
+    claim_rate: Float[Array, " state"]
+    switching: Float[Array, "state state"]  # Includes the switches that claims cause.
+
+
+class Chain(eqx.Module):
+    """States come in levels of equal width. Only a claim changes the level, and raises it by one.
+
+    The reserve is measured in units of the claim scale at each time, so that the law of a claim
+    never changes.
+    """
+
+    groups: tuple[Surplus, ...]  # States of one structure are stacked, and compile once.
+    generators: tuple[Array | Function, ...]  # One for each level.
+    routing: Float[Array, "state state"] | None  # Where a claim leads; None if it stays.
+    members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model) -> "Chain":
+        levels = model.models if isinstance(model, ByCount) else (model,)
+        states = [s for x in levels for s in (x.surpluses if isinstance(x, Regimes) else (x,))]
+        generators = [x.generator if isinstance(x, Regimes) else jnp.zeros((1, 1)) for x in levels]
+        alike: dict[Any, list[int]] = {}
+        for index, state in enumerate(states):
+            leaves, structure = jax.tree.flatten(state)
+            alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
+        members = tuple(map(tuple, alike.values()))
+        groups = [jax.tree.map(lambda *x: jnp.stack(x), *(states[i] for i in m)) for m in members]
+        routing = None
+        if len(levels) > 1:
+            following = np.eye(len(levels))[[*range(1, len(levels)), -1]]
+            routing = jnp.kron(following, jnp.eye(len(states) // len(levels)))
+        return cls(tuple(groups), tuple(generators), routing, members)
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self.members))
+
+    @property
+    def width(self) -> int:
+        return self.size // len(self.generators)
+
+    def any(self, holds: Callable[[Surplus], Any]) -> bool:
+        """Whether some state has a property of its structure."""
+        return any(holds(group) for group in self.groups)
+
+    def map(self, function: Callable[[Surplus], T]) -> T:
+        """`function` of each state's surplus, stacked."""
+        return self._in_order([jax.vmap(function)(group) for group in self.groups])
+
+    def map_padded(self, function: Callable[[Surplus], Array], fill: float) -> Array:
+        """The same for vectors whose length depends on the structure."""
+        parts = [jax.vmap(function)(group) for group in self.groups]
+        longest = max(part.shape[1] for part in parts)
+        return self._in_order(
+            [jnp.pad(x, ((0, 0), (0, longest - x.shape[1])), constant_values=fill) for x in parts]
+        )
+
+    def _in_order(self, parts: list[T]) -> T:
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.concatenate(self.members))
+        return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
+
+    def functions(self) -> list[Function]:
+        """For questions about structure only: those of a group are stacked."""
+        generators = [x for x in self.generators if isinstance(x, Function)]
+        return [f for group in self.groups for f in group._functions()] + generators
+
+    def varies_in_time(self) -> bool:
+        return any(f.uses(0) for f in self.functions())
+
+    def may_grow(self) -> bool:
+        """Whether the reserve can earn or risk an amount in proportion to itself."""
+        by_reserve = any(f.arity == 2 and f.uses(1) for f in self.functions())
+        return by_reserve or self.any(Surplus._invests)
+
+    def has_claims(self) -> bool:
+        return self.any(lambda x: x.claims is not None)
+
+    def unit(self, t: ArrayLike) -> Array:
+        """The claim scale, which all states share."""
+        return self.map(lambda x: x._claim_scale(t))[0]
+
+    def given_generators(self, t: ArrayLike) -> Float[Array, "level width width"]:
+        regimes = jnp.arange(float(self.width))
+        return jnp.stack(
+            [x(t, regimes[:, None], regimes) if callable(x) else x for x in self.generators]
+        )
+
+    def coefficients(self, t: ArrayLike, x: Float[Array, " point"]) -> Coefficients:
+        t = jnp.asarray(t, float)
+        unit, change = jax.jvp(self.unit, (t,), (jnp.ones_like(t),))
+        drift, variance, rate = self.map(
+            lambda s: (s._drift(t, unit * x), s._variance(t, unit * x), s._claim_rate(t))
+        )
+        blocks = self.given_generators(t)
+        switching = jnp.einsum("lm,lij->limj", jnp.eye(len(blocks)), blocks)
+        switching = switching.reshape(self.size, self.size)
+        if self.routing is not None:
+            switching += rate[:, None] * self.routing
+        drift = (drift - change * x) / unit
+        return Coefficients(drift, variance / unit**2, rate, with_diagonal(switching))
+
+    def tails(self, sign: int) -> Tail:
+        """Each state's tail of claims (sign 1) or of gains (sign -1), stacked."""
+
+        def tabulate(surplus: Surplus) -> Tail:
+            law, none = surplus.claims, jnp.zeros(0)
+            if law is None or (sign < 0 and not law._signed):
+                return Tail.of(jnp.zeros_like, none, none, none)
+            values, masses = law._atoms()
+            knots = sign * law._knots() if law._continuous else none
+            return Tail.of(lambda z: law._beyond(sign * z, sign > 0), knots, sign * values, masses)
+
+        parts = [jax.vmap(tabulate)(group) for group in self.groups]
+        sizes = max(x.knots.shape[1] for x in parts), max(x.atoms.shape[1] for x in parts)
+        return self._in_order([jax.vmap(lambda x: x.padded(*sizes))(part) for part in parts])
+
+    def start(self, regime: Array | None) -> tuple[Float[Array, " state"], list[Check]]:
+        """The probability of each state at time zero."""
+        if regime is not None:
+            chosen = (jnp.arange(self.width) == regime).astype(float)
+            message = f"regime is {{0}}; give a whole number from 0 to {self.width - 1}."
+            checks = [Check(chosen.sum() == 1, message, (regime,))]
+        else:
+            generator = with_diagonal(self.given_generators(0.0)[0])
+            unique = is_unique(limit_matrix(generator))
+            chosen = stationary(generator, unique)
+            message = "generator has no single stationary law to start from; give regime."
+            checks = [Check(unique, message)]
+        return jnp.pad(chosen, (0, self.size - self.width)), checks
+
+    def checks(self, times: Float[Array, " time"]) -> Iterator[Check]:
+        """Of the numbers, and of the functions of time at the given times."""
+        for group, members in zip(self.groups, self.members, strict=True):
+            status = jax.vmap(lambda x: Status.of([*x._checks(), *_timely(x, times)]))(group)
+            for number, message in enumerate(status._messages, start=1):
+                values = tuple(status._values.T)
+                if self.size > 1 and "{2}" not in message:
+                    message, values = f"In surplus {{2}}: {message}", (*values[:2], np.array(members))
+                yield Check(status.code != number, message, values)
+        if self.width > 1 or any(map(callable, self.generators)):
+            yield from _generator_checks(jax.vmap(self.given_generators)(times))
+        else:
+            yield from _generator_checks(self.given_generators(0.0))
+        if self.size > 1 and self.any(lambda x: x.claim_scale is not None):
+            scales = self.map(lambda x: x._claim_scale(times))
+            yield Check(
+                jnp.abs(scales / scales[0] - 1) < 1e-12,
+                "claim_scale differs between the surpluses at t = {0}. Give all the same function, "
+                "and put a constant difference into their claims.",
+                (times,),
+            )
+
+
+def _timely(surplus: Surplus, times: Array) -> Iterator[Check]:
+    if isinstance(surplus.claim_rate, Function):
+        rate = surplus.claim_rate(times)
+        message = "claim_rate is {0} at t = {1}; it must be finite, and zero or more."
+        yield Check(jnp.isfinite(rate) & (rate >= 0), message, (rate, times))
+    if surplus.claim_scale is not None:
+        scale = surplus.claim_scale(times)
+        message = "claim_scale is {0} at t = {1}; it must be finite and above zero."
+        yield Check(jnp.isfinite(scale) & (scale > 0), message, (scale, times))
+
+
+def _generator_checks(matrices: Array) -> Iterator[Check]:
+    rows = jnp.arange(matrices.shape[-1])
+    yield Check(
+        jnp.isfinite(matrices) & ((matrices >= 0) | (rows[:, None] == rows)),
+        "generator has {0} in row {1}, column {2}; a switching rate is finite, and zero or more.",
+        (matrices, rows[:, None], rows),
+    )
+    sums = matrices.sum(axis=-1)
+    yield Check(
+        jnp.abs(sums) <= 1e-9 * jnp.abs(matrices).sum(axis=-1),
+        "generator's row {1} sums to {0}; set its diagonal to minus the sum of the other rates.",
+        (sums, rows),
+    )

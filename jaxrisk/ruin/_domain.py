@@ -1,0 +1,211 @@
+"""Where the mesh ends, where it must have edges, and a first guess at the rest of them."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.breaks import find_breaks
+from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._penalty import penalty_breaks, penalty_checks
+from jaxrisk.ruin._problem import Problem
+from jaxrisk.ruin._surplus import Surplus
+
+_MOST_THRESHOLDS = 8
+_LEAST_KINK = 0.005  # Kinks from atoms get an edge if their score is above this.
+_SAME = 1e-9  # Points this close, relatively, are one point.
+
+
+class Domain(eqx.Module):
+    scale: Float[Array, ""]  # A typical amount of money.
+    end: Float[Array, ""]
+    is_capped: Bool[Array, ""]  # The solution need not be negligible at the end.
+    thresholds: Float[Array, "state threshold"]
+    pins: Float[Array, " pin"]
+    logs: Float[Array, " point"]  # The first guess: so many elements between these logarithms.
+    wanted: Float[Array, " stretch"]
+
+    @classmethod
+    def of(cls, problem: Problem, count: int) -> tuple["Domain", list[Check]]:
+        fixed = jax.lax.stop_gradient(problem)
+        scale, features, cap = _scales(fixed)
+        thresholds, checks = _thresholds(problem, scale, cap)
+        edges = thresholds.ravel()
+        if (penalty := problem.payoff.penalty) is not None:
+            checks += penalty_checks(penalty, scale)
+            edges = jnp.append(edges, penalty_breaks(penalty, 0, scale, scale))
+        last = jax.lax.stop_gradient(jnp.where(edges < jnp.inf, edges, 0.0).max(initial=0.0))
+        depth = 3.5 - jnp.log(fixed.tolerance * jnp.minimum(1.0, 100 * fixed.floor)) / 0.85
+        depth += 0 if problem.payoff.is_probability else 8
+        reach = _reach(fixed, scale, cap, last, depth)
+        is_capped = reach >= cap
+        end = jnp.minimum(reach, cap) + 1.25 * last
+
+        features = jnp.minimum(features, end / 32)
+        logs = jnp.linspace(jnp.log(features.min()) - 7, jnp.log(end), 257)
+        middle = (logs[1:] + logs[:-1]) / 2
+        distance = jnp.abs(middle[:, None] - jnp.log(features) - 1.5).min(axis=1)
+        density = 0.25 + 1 / (1 + (distance / 3) ** 2)
+        density += jnp.where(is_capped, 0.0, depth * jnp.exp(middle) / end / 4)
+        pins = _pins(problem, edges, end, count // 2)
+        return cls(scale, end, is_capped, thresholds, pins, logs, density), checks
+
+    def moving(self, edges: Array) -> Array:
+        """The same edges, but those on pins have the pins' derivatives."""
+        index = jnp.searchsorted(edges, self.pins)
+        return edges.at[index].add(_tangent(self.pins), mode="drop")
+
+    def slip(self, edges: Array) -> Float[Array, "state edge"] | None:
+        """How each state's thresholds move against the edges, which states with a tie share."""
+        if not self.thresholds.size or len(self.thresholds) == 1:
+            return None
+        on_edge = jnp.abs(self.thresholds[..., None] - edges) <= _SAME * edges
+        apart = _tangent(self.thresholds)[..., None] - _tangent(edges)
+        return jnp.sum(jnp.where(on_edge, apart, 0.0), axis=1)
+
+
+def _tangent(x: Array) -> Array:
+    x = jnp.where(x < jnp.inf, x, 0.0)
+    return x - jax.lax.stop_gradient(x)
+
+
+def _scales(problem: Problem) -> tuple[Array, Array, Array]:
+    """A typical amount, the widths of the solution's features, and the furthest useful reserve."""
+    chain, inf = problem.chain, jnp.inf
+    at_zero = jax.vmap(lambda t: chain.coefficients(t, jnp.zeros(1)))(problem.times(9))
+    drift, variance = jnp.abs(at_zero.drift).max(axis=(0, 2)), at_zero.variance.max(axis=(0, 2))
+    sizes = chain.map(lambda x: jnp.zeros(()) if x.claims is None else x.claims._size())
+    flow = drift + at_zero.claim_rate.max(axis=0) * sizes
+
+    def pace(surplus: Surplus) -> Array:
+        slope, curvature = surplus._real_return()
+        return jnp.abs(slope) + curvature + sum(jump.rate for jump in surplus._jumps())
+
+    growth = chain.map(pace).max()
+    fastest = growth + problem.payoff.killing
+    if problem.horizon is not None:
+        fastest += divide(1.0, problem.horizon)
+    layers = jnp.minimum(divide(variance / 2, flow, inf), jnp.sqrt(divide(variance, fastest, inf)))
+    features = jnp.concatenate([sizes, layers, jnp.where(sizes + variance > 0, 0, divide(drift, fastest))])
+    real = (features > 0) & (features < inf)
+    scale = jnp.where(real.any(), jnp.where(real, features, 0.0).max(), jnp.maximum(drift.max(), 1))
+    cap = 1e10 * scale
+    if chain.may_grow():
+        cap = 100 * jnp.maximum(cap, jnp.minimum(1e9 * divide(flow.max(), growth), 1e8 * cap))
+    if problem.horizon is not None:
+        cap = jnp.maximum(cap, 1e3 * flow.max() * problem.horizon)
+    return scale, jnp.where(real, jnp.maximum(features, 1e-30 * scale), scale), cap
+
+
+def _reach(problem: Problem, scale: Array, cap: Array, last: Array, depth: Array) -> Array:
+    """A distance past the last threshold over which the solution falls by exp(-depth).
+
+    It tests exp(-depth r / distance) as a Lundberg bound, with claims capped at the distance.
+    For a heavy tail, that asks for one such claim to be negligible.
+    """
+    chain = problem.chain
+    sides = [(1, problem.claims), (-1, problem.gains)]
+    rules = [(sign, *jax.vmap(Tail.quadrature)(tails)) for sign, tails in sides]
+    allowance = problem.payoff.killing
+    if problem.horizon is not None:
+        allowance += divide(depth, problem.horizon, 1e300)
+        depth *= 2
+
+    def spread(surplus: Surplus) -> Array:
+        return sum((jump.rate for jump in surplus._jumps()), jnp.zeros(()))
+
+    def is_enough(distance: Array) -> Array:
+        s = depth / distance
+        by_claims = sum(
+            jnp.sum(weights * jnp.expm1(sign * s * jnp.minimum(z, distance)), axis=1)
+            for sign, z, weights in rules
+        )
+
+        def is_bounded(t: Array) -> Array:
+            points = last + distance * jnp.array([0.5, 1.0])
+            drift, variance, rate, switching = chain.coefficients(t, points)
+            rates = (variance * s**2 / 2 - drift * s).max(axis=1)
+            rates += jnp.where(rate > 0, rate * by_claims, 0.0) - allowance
+            if chain.size == 1 or problem.horizon is not None:
+                return jnp.all(rates < 0)
+            matrix = switching + jnp.diag(rates)
+            if chain.routing is not None:
+                matrix += (rate * by_claims)[:, None] * (chain.routing - jnp.eye(chain.size))
+            return jnp.all(jnp.linalg.solve(-matrix, jnp.ones(chain.size)) > 0)
+
+        return jax.vmap(is_bounded)(problem.times(17)).all()
+
+    distances = jnp.geomspace(scale / 4, cap, 193)
+    enough = jax.lax.map(is_enough, distances) & (chain.map(spread).max() == 0)
+    failed = jnp.where(enough, 0.0, distances).max()
+    return jnp.where(distances > failed, distances, jnp.inf).min()
+
+
+def _thresholds(problem: Problem, scale: Array, cap: Array) -> tuple[Array, list[Check]]:
+    """The reserves at which each state's premium or volatility jumps."""
+    grid = jnp.geomspace(1e-6 * scale, cap, 512)
+    times = problem.times(2)[-1] * jnp.array([0.0, 0.382, 1.0]) if problem.chain.varies_in_time() else jnp.zeros(1)
+
+    def find(surplus: Surplus) -> Array:
+        functions = [f for f in surplus._functions() if f.arity == 2 and f.has_switches(1)]
+        if not functions:
+            return jnp.zeros(0)
+
+        def at(t: Array) -> Array:
+            unit = surplus._claim_scale(t)
+            return find_breaks(
+                lambda x: jnp.concatenate([f.switches(1, t, unit * x) for f in functions]),
+                grid,
+                _MOST_THRESHOLDS + 1,
+            )
+
+        return jax.vmap(at)(times).ravel()
+
+    found = problem.chain.map_padded(find, jnp.inf).reshape(problem.chain.size, len(times), -1)
+    checks = [
+        Check(
+            jnp.isinf(found[..., -1:]),
+            f"premium and volatility have more than {_MOST_THRESHOLDS} jumps or kinks in the "
+            "reserve. Use fewer, or a smooth function.",
+        ),
+        Check(
+            jnp.isclose(found, found[:, :1], _SAME, 0),
+            "premium or volatility has a threshold in the reserve that moves in time, relative to "
+            "claim_scale. Use a fixed threshold, or a smooth step such as jax.nn.sigmoid.",
+        ),
+    ]
+    return found[:, 0, :-1], checks
+
+
+def _atom_kinks(tail: Tail) -> tuple[Array, Array]:
+    """Sums of the heaviest atoms, and a score for the kink that each makes."""
+    first = jnp.searchsorted(tail.atoms, tail.atoms, side="left")
+    masses = jax.ops.segment_sum(jax.lax.stop_gradient(tail.masses), first, first.size)
+    # Among equals prefer the largest, which stand furthest apart.
+    masses, heaviest = jax.lax.top_k(masses + 1e-12 * jnp.arange(first.size), min(24, first.size))
+    atoms, counts = tail.atoms[heaviest], jnp.arange(3, 13)
+    points = atoms, (atoms[:6, None] + atoms[:6]).ravel(), counts * atoms[0]
+    scores = masses, jnp.outer(masses[:6], masses[:6]).ravel() / 4, masses[0] ** counts / counts**2
+    return jnp.concatenate(points), jnp.concatenate(scores)
+
+
+def _pins(problem: Problem, thresholds: Array, end: Array, most: int) -> Array:
+    kinks = problem.chain.map_padded(
+        lambda x: jnp.zeros(0) if x.claims is None else x.claims._kinks(), 0.0
+    ).ravel()
+    points = [thresholds, kinks]
+    scores = [jnp.full(thresholds.size, 3.0), jnp.full(kinks.size, 2.0)]
+    if problem.claims.atoms.size:
+        for found, part in zip((points, scores), jax.vmap(_atom_kinks)(problem.claims), strict=True):
+            found.append(part.ravel())
+    points, scores = jnp.concatenate(points), jnp.concatenate(scores)
+    if not points.size:
+        return points
+    order = jnp.argsort(-scores)
+    points, scores = points[order], scores[order]
+    repeated = jnp.tril(jnp.abs(points[:, None] - points) <= _SAME * points, -1) & (points < end)
+    kept = (scores > _LEAST_KINK) & (points > 0) & (points < 0.99 * end) & ~repeated.any(axis=1)
+    kept &= jnp.cumsum(kept) <= most
+    return jnp.sort(jnp.where(kept, points, jnp.inf))[:most]

@@ -1,0 +1,167 @@
+"""How ruin ever behaves at a large reserve: whether it is certain, and how slowly it fades.
+
+A power tail is still far from zero at the end of any mesh, so its known form gives the boundary
+condition there.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.elements import Elements
+from jaxrisk._numerics.markov import is_unique, limit_matrix, perron_gap, stationary
+from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._numerics.roots import increasing_root
+from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._generator import factor_quadrature
+from jaxrisk.ruin._problem import Problem
+from jaxrisk.ruin._surplus import Surplus
+
+_ROUNDING = 1e-13  # A margin this small, relative to its parts, is no margin.
+_STEEPEST = 64.0
+
+
+class FarField(eqx.Module):
+    doomed: Float[Array, " state"]  # The chance of reaching regimes where ruin is certain.
+    critical: Bool[Array, " state"]  # Ruin is only just certain, and takes infinite mean time.
+    unique: Bool[Array, ""]  # Whether every state leads to the same long-run law, `weights`.
+    weights: Float[Array, " state"]
+    grows: Bool[Array, ""]  # Whether returns on the reserve outweigh premiums and claims.
+    net_drift: Float[Array, ""]
+    decay: Float[Array, ""]  # With growth, ψ_i(r) tends to a multiple of profile_i r^-decay.
+    profile: Float[Array, " state"]
+    settled: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, problem: Problem, far: Array) -> "FarField":
+        """`far` is a reserve at which the coefficients have their limiting form."""
+        chain = problem.chain
+        points = far * jnp.array([0.0, 1.0, 2.0, 1.37, 1.71])
+        drift, variance, rate, switching = chain.coefficients(0.0, points)
+        limit = limit_matrix(switching)
+        unique = is_unique(limit)
+        weights = stationary(switching, unique)
+
+        slope = (drift[:, 2] - drift[:, 1]) / far
+        curvature = (variance[:, 2] - 2 * variance[:, 1] + variance[:, 0]) / (2 * far**2)
+        log_jump, jump_size = chain.map(_log_jumps)
+        growth = slope - curvature / 2 + log_jump
+        swing = jnp.abs(slope) + jnp.abs(curvature) + jump_size
+
+        mean, size = chain.map(_claim_sizes)
+        unbounded = limit @ (jnp.isposinf(mean) & (rate > 0)) > 0
+        windfall = limit @ (jnp.isneginf(mean) & (rate > 0)) > 0
+        outgo = rate * jnp.where(jnp.isfinite(mean), mean, 0.0)
+        net = drift[:, 1:] - outgo[:, None]
+        flow = jnp.abs(drift[:, 0]) + rate * size
+        grows = far * (limit @ swing) > 1e3 * (limit @ flow)
+        margin = jnp.where(
+            grows[:, None],
+            divide(limit @ growth, limit @ swing)[:, None],
+            divide(limit @ net, (limit @ (jnp.abs(drift[:, 1]) + rate * size))[:, None]),
+        )
+        margin = jnp.where((unbounded & ~grows)[:, None], -1.0, margin)
+        margin = jnp.where((windfall & ~grows)[:, None], 1.0, margin)
+        losing = margin <= _ROUNDING
+        can_claim = ~jax.vmap(Tail.is_empty)(problem.claims) & (rate > 0)
+        exposed = limit @ (can_claim | (variance[:, 0] > 0) | (drift[:, 0] < 0)) > 0
+        # A transient state's row mixes classes, but `limit` puts no weight on such states.
+        doomed = limit @ (losing[:, 0] & exposed)
+        doomed = jnp.where(doomed > 1 - 1e-14, 1.0, doomed)
+        critical = limit @ (jnp.abs(margin[:, 0]) <= _ROUNDING) > 0
+
+        decay, profile = jnp.zeros(()), jnp.ones(chain.size)
+        grows = grows[0] & unique
+        if chain.may_grow():
+            fades = grows & ~losing[0, 0]
+            decay, profile = _power_tail(problem, slope, curvature, switching, weights, fades)
+        settled = jnp.all(losing == losing[:, :1])
+        return cls(
+            doomed, critical, unique, weights, grows, weights @ net[:, 0], decay, profile, settled
+        )
+
+    def checks(self) -> list[Check]:
+        message = "premium has no limit as the reserve grows, so ruin ever is not determined."
+        return [Check(self.settled, f"{message} Give a horizon.")]
+
+    def far_value(
+        self, problem: Problem, elements: Elements, paid: Array, reached: Array, anchor: Array
+    ) -> Array:
+        """The θ for which `paid + θ reached` has the known form between `anchor` and the end."""
+        both = jnp.stack([paid, reached])
+        at_anchor = elements.interpolate(both, anchor[None])[..., 0]
+        fall = (anchor / elements.edges[-1]) ** self.decay
+        mismatch = jnp.array([0.0, self.weights @ self.profile]) - fall * at_anchor @ self.weights
+        if problem.claims.series.size:
+            flux = self._flux(problem, elements, both, at_anchor, anchor)
+            mismatch = jnp.where(self.grows, mismatch, flux)
+        return -divide(mismatch[0], mismatch[1])
+
+    def _flux(
+        self, problem: Problem, elements: Elements, both: Array, at_anchor: Array, anchor: Array
+    ) -> Array:
+        """Without growth, the equation integrates to the Pollaczek-Khinchine balance."""
+
+        def excess(surplus: Surplus) -> Array:
+            found = jnp.zeros(()) if surplus.claims is None else surplus.claims._stop_loss(anchor)
+            return jnp.where(jnp.isfinite(found), found, 0.0)
+
+        def setback(tail: Tail, values: Array) -> Array:
+            cuts = jnp.clip(jnp.append(tail.knots, anchor - elements.edges), 0.0, anchor)
+            z, weights = (x.ravel() for x in gauss_panels(jnp.sort(cuts), elements.order))
+            found = elements.interpolate(values, jnp.append(anchor - z, anchor))
+            return (found[:, :-1] - found[:, -1:]) @ (weights * tail.smooth(z))
+
+        at_ruin = jnp.array([problem.payoff.cause != "oscillation", 0.0])[:, None]
+        lost = jax.vmap(setback, (0, 1), 1)(problem.claims, both)
+        lost += (at_ruin - at_anchor) * problem.chain.map(excess)
+        rate = problem.chain.map(lambda surplus: surplus._claim_rate(0.0))
+        return (self.net_drift * at_anchor - rate * lost) @ self.weights
+
+
+def _claim_sizes(surplus: Surplus) -> tuple[Array, Array]:
+    law = surplus.claims
+    return (jnp.zeros(()),) * 2 if law is None else (law._mean(), law._size())
+
+
+def _log_jumps(surplus: Surplus) -> tuple[Array, Array]:
+    """The yearly change in the log of the reserve by jumps, and the same without signs."""
+    total = size = jnp.zeros(())
+    for rate, factors in surplus._jumps():
+        for logs, weights in (factor_quadrature(*factor) for factor in factors):
+            total, size = total + rate * weights @ logs, size + rate * weights @ jnp.abs(logs)
+    return total, size
+
+
+def _power_tail(
+    problem: Problem, slope: Array, curvature: Array, switching: Array, weights: Array, fades: Array
+) -> tuple[Array, Array]:
+    """The γ for which r^-γ solves the equation at large r, or the claims' tail index if less."""
+    chain, pivot = problem.chain, jnp.argmax(weights)
+    index = chain.map(lambda x: jnp.inf if x.claims is None else x.claims._tail_index()).min()
+    log_steepest = jnp.log(jnp.where(index < _STEEPEST, index, _STEEPEST))
+    # A harmless stand-in keeps NaN out of the gradient where no power tail applies.
+    switching = jnp.where(fades, switching, -jnp.eye(chain.size))
+
+    def gap(decay: Array) -> tuple[Array, Array]:
+        def by_jumps(surplus: Surplus) -> Array:
+            total = jnp.zeros(())
+            for rate, factors in surplus._jumps():
+                log_moment = jnp.zeros(())
+                for logs, weights in (factor_quadrature(*factor) for factor in factors):
+                    log_moment += jnp.log1p(weights @ jnp.expm1(jnp.minimum(-decay * logs, 200.0)))
+                total += rate * jnp.expm1(log_moment)
+            return total
+
+        rates = decay * ((decay + 1) * curvature / 2 - slope) + chain.map(by_jumps)
+        return perron_gap(switching + jnp.diag(jnp.where(fades, rates, 0.0)), pivot)
+
+    def excess(log_decay: Array) -> Array:
+        decay = jnp.exp(jnp.minimum(log_decay, 5.0))
+        return jnp.maximum(gap(decay)[0] / decay, log_decay - log_steepest)
+
+    decay = jnp.exp(increasing_root(excess, 0.0)[0])
+    return jnp.where(fades, decay, 0.0), jnp.where(fades, gap(decay)[1], 1.0)

@@ -1,0 +1,78 @@
+"""Ruin at any time: one linear solve, and the boundary condition at a large reserve."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+import equinox as eqx
+from jaxrisk._numerics.arrays import divide
+from jaxrisk.ruin._curve import Nodal, truncation_loss
+from jaxrisk.ruin._domain import Domain
+from jaxrisk.ruin._far_field import FarField
+from jaxrisk.ruin._generator import Generator
+from jaxrisk.ruin._operator import Operator, Values
+
+_REFINEMENTS = 2  # They restore the relative accuracy of tiny values, which pivoting may lose.
+
+
+def solve_forever(generator: Generator, domain: Domain, far: FarField) -> Nodal:
+    problem, elements = generator.problem, generator.elements
+    payoff, operator = problem.payoff, generator.at(0.0)
+    source = operator.from_ruin(payoff.without_claim())
+    if payoff.is_plain:
+        # Where ψ is 1, killing with a payment of 1 changes nothing but makes the system regular.
+        drift, variance, rate, _ = problem.chain.coefficients(0.0, domain.scale[None])
+        pace = rate + (jnp.abs(drift[:, 0]) + variance[:, 0] / domain.scale) / domain.scale
+        killing = jnp.where(far.doomed == 1, jax.lax.stop_gradient(pace), 0.0)
+        operator = eqx.tree_at(lambda x: x.killing, operator, killing)
+        source += killing[:, None] + operator.from_far(far.doomed)
+
+    solve = _solver(operator)
+    undiscounted = payoff.killing == 0
+    flows_out = far.unique & (far.doomed[0] == 1) & undiscounted & (not payoff.is_plain)
+    fades = far.unique & (far.doomed[0] == 0) & undiscounted & domain.is_capped
+    fades &= (payoff.power == 0) & (
+        far.grows | (payoff.penalty is None and problem.claims.series.size > 0)
+    )
+
+    def complete(paid: Array) -> tuple[Array, Array]:
+        """Adds the value of reaching the end of the mesh, and says how uncertain that is."""
+        # If ruin is certain, large reserves only come down, and the end needs no condition.
+        last = elements.interpolate(jnp.stack([paid, reached]), domain.end[None])[..., 0]
+        free = divide(last[0] @ far.weights, 1 - last[1] @ far.weights)
+        near, further = jax.vmap(lambda x: far.far_value(problem, elements, paid, reached, x))(
+            domain.end / jnp.array([16.0, 256.0])
+        )
+        value = jnp.where(fades, near, jnp.where(flows_out, free, 0.0))
+        ignored = truncation_loss(elements, paid - far.doomed[:, None] * payoff.is_plain, domain)
+        doubt = jnp.where(fades, jnp.abs(near - further), jnp.where(flows_out, 0.0, ignored))
+        return paid + value * reached, doubt
+
+    paid, reached = jnp.moveaxis(solve(jnp.stack([source, operator.from_far(far.profile)], -1)), -1, 0)
+    values, doubt = complete(paid)
+    for k in range(1, payoff.power + 1):
+        values, doubt = complete(solve(k * values[..., None])[..., 0])
+    if payoff.is_plain:
+        values = jnp.where(far.doomed[:, None] == 1, 1.0, values)
+    return Nodal(values, values[None], doubt * jnp.abs(reached), jnp.array(True))
+
+
+def _solver(operator: Operator):
+    """Solves -A x = b, differentiably in A."""
+    factored = operator.factor(0.0, 1.0)
+
+    def refined(inverse):
+        def solve(left_side, target: Values) -> Values:
+            def improve(_: int, x: Values) -> Values:
+                return x + inverse(target - left_side(x))
+
+            return jax.lax.fori_loop(0, 1 + _REFINEMENTS, improve, jnp.zeros_like(target))
+
+        return solve
+
+    def transposed(target: Values) -> Values:
+        return jax.vjp(factored, jnp.zeros_like(target))[1](target)[0]
+
+    return lambda target: jax.lax.custom_linear_solve(
+        lambda x: -operator(x), target, refined(factored), refined(transposed)
+    )

@@ -1,0 +1,248 @@
+"""One insurer's surplus process, and the economy around it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.checks import Check, between, finite, non_negative
+from jaxrisk._numerics.functions import Function, evaluate, number_or_function
+from jaxrisk.distributions import Discrete, Law
+from jaxrisk.distributions._law import require_law
+
+
+def _optional(convert: Callable[..., Any], value: Any, *args: Any) -> Any:
+    return None if value is None else convert(value, *args)
+
+
+def _factor(value: ArrayLike | Law, name: str) -> Array | Law:
+    return value if isinstance(value, Law) else as_float(value, name)
+
+
+def _factor_law(factor: Array | Law | None) -> Law | None:
+    if factor is None or isinstance(factor, Law):
+        return factor
+    return Discrete(values=factor[None], probabilities=jnp.ones(1))
+
+
+def _factor_checks(factor: Array | Law | None, name: str) -> Iterator[Check]:
+    if isinstance(factor, Law):
+        yield from factor._checks(name)
+    elif factor is not None:
+        yield finite(name, factor)
+    if (law := _factor_law(factor)) is not None:
+        mass = law._cdf(0.0)
+        yield Check(
+            mass <= 0,
+            f"{name} is zero or less with probability {{0}}; give a positive factor, "
+            "such as 0.7 for a fall of 30%.",
+            (mass,),
+        )
+
+
+def _require(value: Any, kind: type, name: str) -> Any:
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be a ruin.{kind.__name__}, not {value!r}.")
+    return value
+
+
+class Growth(eqx.Module):
+    """An index S of asset values or prices, with dS/S = drift dt + volatility dW between jumps.
+
+    At the times of a Poisson process with rate `jump_rate`, S is multiplied by `jump_factor`,
+    which is a positive number or a law.
+    """
+
+    drift: Array
+    volatility: Array | None
+    jump_rate: Array | None
+    jump_factor: Array | Law | None
+
+    def __init__(
+        self,
+        *,
+        drift: ArrayLike = 0.0,
+        volatility: ArrayLike | None = None,
+        jump_rate: ArrayLike | None = None,
+        jump_factor: ArrayLike | Law | None = None,
+    ) -> None:
+        if (jump_rate is None) != (jump_factor is None):
+            raise ValueError("Give jump_rate and jump_factor together, or neither.")
+        self.drift = as_float(drift, "drift")
+        self.volatility = _optional(as_float, volatility, "volatility")
+        self.jump_rate = _optional(as_float, jump_rate, "jump_rate")
+        self.jump_factor = _optional(_factor, jump_factor, "jump_factor")
+
+    def _checks(self, name: str) -> Iterator[Check]:
+        yield finite(f"{name}.drift", self.drift)
+        if self.volatility is not None:
+            yield non_negative(f"{name}.volatility", self.volatility)
+        if self.jump_rate is not None:
+            yield non_negative(f"{name}.jump_rate", self.jump_rate)
+        yield from _factor_checks(self.jump_factor, f"{name}.jump_factor")
+
+
+class Shock(eqx.Module):
+    """A common jump: at Poisson times, assets and prices are multiplied by these two factors.
+
+    Each is a positive number or a law, and the two are independent. For dependent sizes, give
+    several shocks, or give the law of their ratio as `investment`: only the ratio matters.
+    """
+
+    rate: Array
+    investment: Array | Law | None
+    inflation: Array | Law | None
+
+    def __init__(
+        self,
+        *,
+        rate: ArrayLike,
+        investment: ArrayLike | Law | None = None,
+        inflation: ArrayLike | Law | None = None,
+    ) -> None:
+        if investment is None and inflation is None:
+            raise ValueError("A Shock needs a factor for investment, for inflation or for both.")
+        self.rate = as_float(rate, "rate")
+        self.investment = _optional(_factor, investment, "investment")
+        self.inflation = _optional(_factor, inflation, "inflation")
+
+    def _checks(self, name: str) -> Iterator[Check]:
+        yield non_negative(f"{name}.rate", self.rate)
+        yield from _factor_checks(self.investment, f"{name}.investment")
+        yield from _factor_checks(self.inflation, f"{name}.inflation")
+
+
+class Jump(NamedTuple):
+    """At `rate`, the real reserve is multiplied by the product of each law to its power."""
+
+    rate: Array
+    factors: list[tuple[Law, int]]
+
+
+class Surplus(eqx.Module):
+    """A reserve R, in real terms, that is ruined when it falls below zero:
+
+        dR = premium dt + volatility dW - d(sum of claims) + R (real return on investment).
+
+    Args:
+        premium: Income a year, net of expenses and dividends, which may be negative. A number or
+            a function of (t, reserve).
+        claim_rate: Expected claims a year. A number or a function of t.
+        claims: The law of a claim. Negative values are gains.
+        claim_scale: A continuous, positive function of t that multiplies a claim made at t.
+        volatility: Of a Brownian motion, in money per root year. A number or a function of
+            (t, reserve).
+        investment: The index in which the whole reserve is invested.
+        inflation: The price index, which premiums and claims follow.
+        correlation: Between the Brownian motions of `investment` and `inflation`.
+        shocks: Jumps that `investment` and `inflation` make together.
+
+    Write functions with `jax.numpy`. Their jumps, as from `jnp.where`, are found and treated
+    exactly.
+    """
+
+    premium: Array | Function
+    claim_rate: Array | Function | None
+    claims: Law | None
+    claim_scale: Function | None
+    volatility: Array | Function | None
+    investment: Growth | None
+    inflation: Growth | None
+    correlation: Array | None
+    shocks: tuple[Shock, ...]
+
+    def __init__(
+        self,
+        *,
+        premium: ArrayLike | Callable[[Array, Array], ArrayLike],
+        claim_rate: ArrayLike | Callable[[Array], ArrayLike] | None = None,
+        claims: Law | None = None,
+        claim_scale: Callable[[Array], ArrayLike] | None = None,
+        volatility: ArrayLike | Callable[[Array, Array], ArrayLike] | None = None,
+        investment: Growth | None = None,
+        inflation: Growth | None = None,
+        correlation: ArrayLike | None = None,
+        shocks: Sequence[Shock] = (),
+    ) -> None:
+        if (claim_rate is None) != (claims is None):
+            raise ValueError("Give claim_rate and claims together, or neither.")
+        if claim_scale is not None and (claims is None or not callable(claim_scale)):
+            raise ValueError(
+                "claim_scale must be a function of t, given with claims. "
+                "For a constant factor, use Scaled(claims, factor=...)."
+            )
+        if correlation is not None and (investment is None or inflation is None):
+            raise ValueError("correlation is between investment and inflation; give both.")
+        self.premium = number_or_function(premium, "premium", 2)
+        self.claim_rate = _optional(number_or_function, claim_rate, "claim_rate", 1)
+        self.claims = _optional(require_law, claims, "claims")
+        self.claim_scale = _optional(Function.of, claim_scale, "claim_scale", 1)
+        self.volatility = _optional(number_or_function, volatility, "volatility", 2)
+        self.investment = _optional(_require, investment, Growth, "investment")
+        self.inflation = _optional(_require, inflation, Growth, "inflation")
+        self.correlation = _optional(as_float, correlation, "correlation")
+        self.shocks = tuple(_require(shock, Shock, "Each of shocks") for shock in shocks)
+
+    def _checks(self) -> Iterator[Check]:
+        """Of the numbers. Functions are checked where they are used."""
+        for name, check in (
+            ("premium", finite),
+            ("claim_rate", non_negative),
+            ("volatility", non_negative),
+        ):
+            if not isinstance(value := getattr(self, name), Function | None):
+                yield check(name, value)
+        for name in ("claims", "investment", "inflation"):
+            if (part := getattr(self, name)) is not None:
+                yield from part._checks(name)
+        if self.correlation is not None:
+            require_scalar(self.correlation, "correlation")
+            yield between("correlation", self.correlation, -1, 1)
+        for index, shock in enumerate(self.shocks):
+            yield from shock._checks(f"shocks[{index}]")
+
+    def _functions(self) -> list[Function]:
+        fields = self.premium, self.volatility, self.claim_rate, self.claim_scale
+        return [field for field in fields if isinstance(field, Function)]
+
+    def _volatilities(self) -> list[Array | None]:
+        return [None if x is None else x.volatility for x in (self.investment, self.inflation)]
+
+    def _diffuses(self) -> bool:
+        return any(x is not None for x in (self.volatility, *self._volatilities()))
+
+    def _invests(self) -> bool:
+        return self.investment is not None or self.inflation is not None or bool(self.shocks)
+
+    def _real_return(self) -> tuple[Array, Array]:
+        """The drift and the variance rate of assets over prices, by Itô's formula."""
+        assets, prices = (jnp.zeros(()) if x is None else x for x in self._volatilities())
+        gain, loss = (0.0 if x is None else x.drift for x in (self.investment, self.inflation))
+        covariance = assets * prices * (0.0 if self.correlation is None else self.correlation)
+        return gain - loss + prices**2 - covariance, assets**2 + prices**2 - 2 * covariance
+
+    def _drift(self, t: ArrayLike, r: ArrayLike) -> Array:
+        return evaluate(self.premium, t, r) + self._real_return()[0] * r
+
+    def _variance(self, t: ArrayLike, r: ArrayLike) -> Array:
+        volatility = jnp.zeros(()) if self.volatility is None else self.volatility
+        return evaluate(volatility, t, r) ** 2 + self._real_return()[1] * r * r
+
+    def _claim_rate(self, t: ArrayLike) -> Array:
+        return evaluate(jnp.zeros(()) if self.claim_rate is None else self.claim_rate, t)
+
+    def _claim_scale(self, t: ArrayLike) -> Array:
+        return evaluate(jnp.ones(()) if self.claim_scale is None else self.claim_scale, t)
+
+    def _jumps(self) -> list[Jump]:
+        found = [(x.rate, [(x.investment, 1), (x.inflation, -1)]) for x in self.shocks]
+        for growth, power in ((self.investment, 1), (self.inflation, -1)):
+            if growth is not None and growth.jump_rate is not None:
+                found.append((growth.jump_rate, [(growth.jump_factor, power)]))
+        return [
+            Jump(rate, [(law, power) for x, power in factors if (law := _factor_law(x))])
+            for rate, factors in found
+        ]
