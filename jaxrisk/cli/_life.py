@@ -98,7 +98,7 @@ class LifeJob:
         return Table(frame, {"premium": f"total premium {unit}", "reserve": reserve})
 
     def _map(self, function: Callable[[Case], Any]) -> Iterator[tuple[Group, np.ndarray, Any]]:
-        """`function` of every row not yet rejected, in chunks, with their positions in the group."""
+        """`function` of every row not yet rejected, in chunks, with their places in the group."""
         accepted = self._portfolio.accepted()
         for group in self._portfolio.groups:
             whole = eqx.combine(group.varying, group.shared)
@@ -171,7 +171,7 @@ def _value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 as
 
 
 def _changed(basis: life.Basis, changes: Array) -> life.Basis:
-    """Adds the first change to every interest rate, and scales each intensity by one plus its own."""
+    """Adds the first change to every interest rate. The others scale an intensity each."""
     field = "annual" if getattr(basis.interest, "force") is None else "force"  # noqa: B009
     interest = eqx.tree_at(
         lambda x: getattr(x, field), basis.interest, replace_fn=lambda rate: rate + changes[0]

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 import zipfile
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -148,17 +149,32 @@ def _detect_separator(text: str) -> str:
 def _from_workbook(data: bytes, path: Path, sheet: str | None) -> list[Grid]:
     try:
         if data.startswith(b"PK"):
-            members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-            require_within("bytes in a table", sum(member.file_size for member in members), path)
+            data = _with_errors_as_text(zipfile.ZipFile(io.BytesIO(data)), path) or data
         book = fastexcel.read_excel(data)
         names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
         if sheet is not None and not names:
             hint = suggest(sheet, book.sheet_names)
             raise ValueError(f"{path} has no sheet {quote(sheet)}. {hint}")
         return [_from_sheet(book, name, f"{path}, sheet {quote(name)}") for name in names]
-    except (fastexcel.FastExcelError, zipfile.BadZipFile) as error:
+    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"{path} cannot be opened as a workbook: {reason}") from None
+
+
+def _with_errors_as_text(book: zipfile.ZipFile, path: Path) -> bytes | None:
+    """A copy, if any cell is an error such as #N/A, which fastexcel would take for empty."""
+    require_within("bytes in a table", sum(part.file_size for part in book.infolist()), path)
+    parts = {name: book.read(name) for name in book.namelist()}
+    if any(b"<!ENTITY" in part for name, part in parts.items() if name.endswith(".xml")):
+        raise ValueError(f"{path} declares an XML entity, which no workbook needs.")
+    faulty = [name for name, part in parts.items() if "worksheets/" in name and b' t="e"' in part]
+    if not faulty:
+        return None
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w") as mended:
+        for name, part in parts.items():
+            mended.writestr(name, part.replace(b' t="e"', b' t="str"') if name in faulty else part)
+    return copy.getvalue()
 
 
 def _from_sheet(book: fastexcel.ExcelReader, sheet: str, name: str) -> Grid:

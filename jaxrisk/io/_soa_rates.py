@@ -97,7 +97,7 @@ def _join_age_ranges(blocks: list[Block]) -> list[Block]:
         same = block.axes == last.axes and all(map(np.array_equal, block.keys[1:], last.keys[1:]))
         step, last_step = np.diff(block.keys[0])[:1], np.diff(last.keys[0])[-1:]
         continues = 0 < block.keys[0][0] - last.keys[0][-1] <= step.sum()
-        if same and block.axes[0] == "age" and continues and step.sum() > last_step.sum():
+        if same and block.axes[0] == "age" and continues and step.sum() > last_step.sum() > 0:
             keys = (np.append(last.keys[0], block.keys[0]), *last.keys[1:])
             joined[-1] = last._replace(
                 keys=keys, values=np.concatenate([last.values, block.values])

@@ -1,0 +1,59 @@
+import hashlib
+import json
+import zipfile
+
+import polars as pl
+import pytest
+
+from jaxrisk.io import _write
+from jaxrisk.io._write import Table, write_results
+
+IDS = ["007", "=1+1", "{=1+1}", "Zoë"]
+TABLE = Table(pl.DataFrame({"id": IDS, "reserve": [-1.5, 0.1, 1e-12, 3e9]}), {"reserve": "EUR"})
+
+
+@pytest.fixture
+def source(tmp_path):
+    (tmp_path / "model.toml").write_text("format = 1")
+    return tmp_path / "model.toml"
+
+
+def test_each_format_keeps_text_numbers_and_provenance(tmp_path, source):
+    for kind in _write.WRITERS:
+        write_results({"t": TABLE}, tmp_path, kind, [source])
+    assert pl.read_parquet(tmp_path / "t.parquet").equals(TABLE.frame)
+    document = json.loads((tmp_path / "t.json").read_bytes())
+    assert document.pop("rows") == TABLE.frame.to_dicts()
+    assert document == json.loads(pl.read_parquet_metadata(tmp_path / "t.parquet")["jaxrisk"])
+    assert (document["format"], document["units"]) == (1, {"reserve": "EUR"})
+    assert document["inputs"][str(source)]["sha256"] == hashlib.sha256(b"format = 1").hexdigest()
+    assert json.loads((tmp_path / "run.json").read_text())["inputs"] == document["inputs"]
+
+    assert pl.read_excel(tmp_path / "t.xlsx").equals(TABLE.frame)
+    assert b"<f" not in zipfile.ZipFile(tmp_path / "t.xlsx").read("xl/worksheets/sheet1.xml")
+    lines = (tmp_path / "t.csv").read_text("utf-8-sig").splitlines()
+    assert lines[1:3] == ["007,-1.5", "'=1+1,0.1"]
+
+
+def test_a_failed_write_changes_nothing(tmp_path, source, monkeypatch):
+    write_results({"a": TABLE}, tmp_path, "csv", [source])
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+    def fill_disk(frame, path, about):
+        path.write_text("half")
+        if frame.height == 1:
+            raise OSError("No space left on device")
+
+    monkeypatch.setitem(_write.WRITERS, "csv", fill_disk)
+    with pytest.raises(ValueError, match="No space left"):
+        write_results({"a": TABLE, "b": Table(TABLE.frame[:1], {})}, tmp_path, "csv", [source])
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_only_its_own_outdated_files_are_removed(tmp_path, source):
+    (tmp_path / "mine.csv").write_text("x")
+    write_results({"a": TABLE, "rejected": TABLE}, tmp_path, "csv", [source])
+    write_results({"a": TABLE}, tmp_path, "csv", [source])
+    assert {path.name for path in tmp_path.glob("*.csv")} == {"a.csv", "mine.csv"}
+    with pytest.raises(ValueError, match="is an input"):
+        write_results({"mine": TABLE}, tmp_path, "csv", [tmp_path / "mine.csv"])
