@@ -13,7 +13,11 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
+Flat = Callable[[bool, list[Array]], Any]
+
 _DIRECTIONS = "jaxrisk_directions"
+_WIDE = 256  # From this many on, a batch repays a slower compilation.
+_BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
 
 
 def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
@@ -22,22 +26,25 @@ def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     That product can be transposed, which a `while_loop` cannot. So the loop needs no bound and no
     checkpoints, and may use `largest_over_tangents`. The cost grows with the count of numbers
     that are differentiated. `function` must close over no tracer, and return only floats.
+
+    Its first argument, which the caller leaves out, says whether it is one of a large batch.
+    `vmap` takes such a batch a block at a time.
     """
 
     def call(*args: Any) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
-        def flat(leaves: list[Array]) -> T:
-            return function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+        def flat(wide: bool, leaves: list[Array]) -> T:
+            return function(wide, *eqx.combine(jax.tree.unflatten(structure, leaves), static))
 
         return _with_jacobian_rule(flat)(leaves)
 
     return call
 
 
-def _with_jacobian_rule(function: Callable[[list[Array]], Any]) -> Callable[[list[Array]], Any]:
-    wrapped = jax.custom_jvp(function)
+def _with_jacobian_rule(function: Flat) -> Callable[[list[Array]], Any]:
+    wrapped = jax.custom_jvp(lambda leaves: _in_blocks(function)(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
@@ -48,12 +55,12 @@ def _with_jacobian_rule(function: Callable[[list[Array]], Any]) -> Callable[[lis
         }
         places = list(moving)
 
-        def value_and_jacobian(leaves: list[Array]) -> tuple[Any, Any]:
+        def value_and_jacobian(wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
             point, unravel = ravel_pytree({place: leaves[place] for place in places})
 
             def moved(point: Array) -> Any:
                 replaced = unravel(point)
-                return function([replaced.get(place, x) for place, x in enumerate(leaves)])
+                return function(wide, [replaced.get(place, x) for place, x in enumerate(leaves)])
 
             along = functools.partial(jax.jvp, moved, (point,))
             columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
@@ -62,6 +69,36 @@ def _with_jacobian_rule(function: Callable[[list[Array]], Any]) -> Callable[[lis
         value, jacobian = _with_jacobian_rule(value_and_jacobian)(primals[0])
         direction, _ = ravel_pytree(moving)
         return value, jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
+
+    return wrapped
+
+
+def _in_blocks(function: Flat, members: int = 1) -> Callable[[list[Array]], Any]:
+    """`function`, which stands for `members` solves already, with a rule for `vmap`."""
+    wrapped = jax.custom_batching.custom_vmap(lambda leaves: function(members >= _WIDE, leaves))
+
+    @wrapped.def_vmap
+    def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
+        (batched,) = in_batched
+        blocks = -(-size * members // _BLOCK) if size > 1 else 1
+        block = -(-size // max(blocks, 1))
+
+        def batch(wide: bool, leaves: list[Array]) -> Any:
+            def solve(own: list[Array | None]) -> Any:
+                return function(wide, eqx.combine(own, shared))
+
+            def in_rows(x: Array) -> Array:
+                padding = [(0, -size % block)] + [(0, 0)] * (x.ndim - 1)
+                return jnp.pad(x, padding, "edge").reshape(-(-size // block), block, *x.shape[1:])
+
+            own, shared = eqx.partition(leaves, batched)
+            if blocks <= 1:
+                return jax.vmap(solve)(own)
+            rows = jax.lax.map(jax.vmap(solve), jax.tree.map(in_rows, own))
+            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], rows)
+
+        result = _in_blocks(batch, members * block)(leaves)
+        return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 

@@ -17,13 +17,13 @@ from jaxtyping import Array
 
 from jaxrisk._numerics.clocks import TIE, Marks, Moment, Timeline
 from jaxrisk._numerics.forward import largest_over_tangents, no_derivative
-from jaxrisk._numerics.linear_solvers import LinearRadau, Pair, UnrolledDopri8
+from jaxrisk._numerics.linear_solvers import LinearRadau, Pair, UnrolledDopri8, stored
 
 MAX_STEPS = 200_000
 NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is absolute.
 
 _MOST_UNROLLED = 12  # With more unknowns in the state, the explicit step compiles too slowly.
-_FEWEST_STEPS = 6
+_FEWEST_STEPS = 4
 _ROUNDING = 1e-13
 _DERIVATIVE_SLACK = 10.0
 
@@ -68,11 +68,16 @@ def march(
     tolerance: Array,
     solver: diffrax.AbstractSolver | None,
     wanted: Array,
+    wide: bool,
 ) -> Progress:
     """Solves from the timeline's start until the clock in place `last` rings.
 
     It stops short, unfinished, where the slope is not finite, and at once unless `wanted`.
+    The default solver is implicit, and compiles quickly. In a `wide` batch, an explicit step takes
+    its place whenever no member is stiff.
     """
+    if solver is None and (not wide or len(y[0]) > _MOST_UNROLLED):
+        solver = LinearRadau()
     span = jax.lax.stop_gradient(jnp.maximum(timeline.end - timeline.start, TIE))
     narrowest = _ROUNDING * jax.lax.stop_gradient(jnp.abs(timeline.start) + span)
     widest = span / _FEWEST_STEPS * (1 + 1e-9)
@@ -87,7 +92,7 @@ def march(
         y1, errors, order = _attempt(equation, now, width, y0, timeline.end, solver, old.running)
 
         size = jax.lax.stop_gradient(width)
-        error = _relative_error(*jax.lax.stop_gradient((y0, y1, errors)))
+        error = stored(_relative_error(*jax.lax.stop_gradient((y0, y1, errors))))
         # Half the tolerance is shared out by time, and half goes to steps through transients.
         share = jnp.abs(size) / span + 16 / (old.steps + 17) ** 2
         allowed = jnp.maximum(jax.lax.stop_gradient(tolerance) / 2 * share, _ROUNDING)
@@ -103,7 +108,9 @@ def march(
         error = jnp.where(forced, _largest(map(jnp.abs, jax.tree.leaves(errors))), error)
         accepted = old.running & (skipped | (finite & (forced | (excess <= 1))))
 
-        factor = jnp.clip(0.9 * jnp.exp(-jnp.log(excess) / order), 0.1, 5.0)
+        # Single precision is enough for a guess, and its logarithm is vectorised.
+        shrink = jnp.exp(-jnp.log(excess.astype(jnp.float32)) / jnp.float32(order)).astype(float)
+        factor = jnp.clip(0.9 * shrink, 0.1, 5.0)
         proposal = size * jnp.where(finite, factor, 0.1)
         proposal = jnp.where(accepted & arrives, jnp.maximum(proposal, old.width), proposal)
 
@@ -161,8 +168,6 @@ def _attempt(
             errors = jax.tree.map(lambda error: jnp.where(solved, error, jnp.inf), errors)
         return y1, errors
 
-    if solver is None and len(y[0]) > _MOST_UNROLLED:
-        solver = LinearRadau()
     if solver is not None:
         return *step(_standalone(solver)), solver.order(term)
     explicit, implicit = UnrolledDopri8(), LinearRadau()

@@ -57,7 +57,10 @@ class Kolmogorov:
         policy, timeline = schedule.policy, schedule.timeline
         insured = Insured(policy.age, policy.year, timeline.start, policy.term)
         hazards = {key: hazard(x, insured, timeline) for key, x in basis.intensities.items()}
-        self.forces = {key: schedule.during_term(_valid(x.force)) for key, x in hazards.items()}
+        self.forces = {
+            key: schedule.during_term(x.force if x.checked else _valid(x.force))
+            for key, x in hazards.items()
+        }
         self.certain = {k: schedule.during_term(x.certain) for k, x in hazards.items() if x.certain}
         self.closing = sum((x.closing for x in hazards.values() if x.closing is not None), 0.0)
         self.interest = basis.interest._force(timeline) if valued else lambda _: jnp.zeros(())

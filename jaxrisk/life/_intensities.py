@@ -28,12 +28,14 @@ class Hazard(NamedTuple):
     """An intensity along one life.
 
     Where `certain` holds the transition happens at once, and `force` is some finite number.
-    `closing` is the sum of the q's of one that the life reaches.
+    `closing` is the sum of the q's of one that the life reaches. `checked` says that the checks on
+    the input already keep the force from being negative.
     """
 
     force: Coefficient
     certain: Coefficient | None = None
     closing: Array | None = None
+    checked: bool = True
 
 
 class AbstractIntensity(eqx.Module):
@@ -54,7 +56,9 @@ def as_intensity(value: Any, name: str) -> Intensity:
 def hazard(intensity: Intensity, insured: Insured, timeline: Timeline) -> Hazard:
     if isinstance(intensity, AbstractIntensity):
         return intensity._hazard(insured, timeline)
-    return Hazard(timeline.follow(intensity, [insured.age]))
+    return Hazard(
+        timeline.follow(intensity, [insured.age]), checked=not isinstance(intensity, Function)
+    )
 
 
 def intensity_checks(intensity: Intensity, name: str, insured: Insured) -> list[Check]:
@@ -111,11 +115,14 @@ class Makeham(AbstractIntensity):
         return Hazard(lambda now: self(insured.age + now.time))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
-        return [
+        laws = [
             finite(f"a of {name}", self.a),
             finite(f"b of {name}", self.b),
             positive(f"c of {name}", self.c),
         ]
+        ages = insured.age + jnp.stack([insured.start, insured.end])
+        message = f"At age {{0}}, {name} is {{1}}; it must not be negative."
+        return [*laws, Check(self(ages) >= 0, message, (ages, self(ages)))]
 
 
 class Scaled(AbstractIntensity):
@@ -141,7 +148,7 @@ class Scaled(AbstractIntensity):
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
         inner = hazard(self.intensity, insured, timeline)
-        return _times(inner, timeline.follow(self.factor))
+        return _times(inner, timeline.follow(self.factor), not isinstance(self.factor, Function))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         factor = intensity_checks(self.factor, f"factor of {name}", insured)
@@ -190,7 +197,7 @@ class Shifted(AbstractIntensity):
         if self.force is None:
             return inner
         extra = timeline.follow(self.force)
-        return inner._replace(force=lambda now: inner.force(now) + extra(now))
+        return inner._replace(force=lambda now: inner.force(now) + extra(now), checked=False)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         fields = {"years": self.years, "force": self.force}
@@ -236,7 +243,7 @@ class Improved(AbstractIntensity):
         inner = hazard(self.intensity, insured, timeline)
         if self.factor is not None:
             origins = [insured.age, insured.year]
-            return _times(inner, timeline.follow(self.factor, origins))
+            return _times(inner, timeline.follow(self.factor, origins), checked=False)
         assert self.rate is not None
         assert self.base_year is not None
         rate = timeline.follow(self.rate, [insured.age])
@@ -278,8 +285,10 @@ class ByDuration(AbstractIntensity):
         raise ValueError(f"{name} is ByDuration, but models with duration are not supported yet.")
 
 
-def _times(inner: Hazard, factor: Coefficient) -> Hazard:
-    scaled = inner._replace(force=lambda now: factor(now) * inner.force(now))
+def _times(inner: Hazard, factor: Coefficient, checked: bool = True) -> Hazard:
+    scaled = inner._replace(
+        force=lambda now: factor(now) * inner.force(now), checked=checked and inner.checked
+    )
     if (certain := inner.certain) is None:
         return scaled
 

@@ -91,6 +91,7 @@ def value_payments(
 def _solve(
     make_equation: Callable[..., Any],
     solver: Solver,
+    wide: bool,
     policy: Policy,
     basis: Basis,
     t: Array,
@@ -109,6 +110,7 @@ def _solve(
         tolerance=tolerance,
         solver=solver,
         wanted=valid,
+        wide=wide,
     )
     # Survival has no finite derivative in a q of one.
     undefined = no_derivative(jnp.asarray(equation.closing))
