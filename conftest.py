@@ -1,11 +1,22 @@
-"""Shared by the tests and the docstring examples."""
+"""Shared by the tests and the docstring examples.
 
+Nearly all of the suite's time is compilation. So it is cached, and unless `XLA_FLAGS` is set, XLA
+is told not to optimise, which compiles four times as fast. `XLA_FLAGS= make test` runs the suite
+with the settings that users have.
+"""
+
+import os
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
+_FLAGS = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):  # XLA aborts on a flag that it no longer knows.
+    _FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _FLAGS)
 
-import jaxrisk  # noqa: F401  (turns on float64 before any test builds an array)
+import jax  # noqa: E402
 
-# Most of the suite's time is compilation, so a second run is much quicker with a cache.
+import jaxrisk  # noqa: E402, F401  (turns on float64 before any test builds an array)
+
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
