@@ -17,7 +17,7 @@ Flat = Callable[[bool, list[Array]], Any]
 
 _DIRECTIONS = "jaxrisk_directions"
 _WIDE = 256  # From this many on, a batch repays a slower compilation.
-_BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
+_BLOCK = 2048  # So many at a time keep a loop's arrays in the processor's cache.
 
 
 def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:

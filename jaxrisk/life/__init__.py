@@ -3,7 +3,9 @@
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
 from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
+from jaxrisk.life._lives import Lives
 from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
+from jaxrisk.life._projections import cash_flows, probabilities
 from jaxrisk.life._reserves import Solution, premium, reserve, solve
 from jaxrisk.life._tables import LifeTable
 
@@ -18,6 +20,7 @@ __all__ = [
     "Insurance",
     "Interest",
     "LifeTable",
+    "Lives",
     "Makeham",
     "Policy",
     "ReserveFee",
@@ -26,7 +29,9 @@ __all__ = [
     "Shifted",
     "Solution",
     "SpotCurve",
+    "cash_flows",
     "premium",
+    "probabilities",
     "reserve",
     "solve",
 ]
