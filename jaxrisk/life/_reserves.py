@@ -209,7 +209,7 @@ def _premium(
     weights = weights_of(place_of(None, policy, basis), basis)
     if not policy.premiums:
         raise ValueError(
-            f"The policy has no premiums to scale. Give it premiums=[Annuity({policy.state!r}, 1)], "
+            f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)], "
             "or use reserve for a single premium."
         )
     found = value_payments(policy, basis, jnp.zeros(()), weights, tolerance, solver)
