@@ -11,12 +11,14 @@ import polars as pl
 from jaxtyping import Array, Float
 
 from jaxrisk import life
-from jaxrisk._numerics.checks import Status
+from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._numerics.clocks import Coefficient, Timeline
 from jaxrisk.cli import _terminal
 from jaxrisk.io._life_model import Case
 from jaxrisk.io._portfolio import Group, Portfolio
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
+from jaxrisk.life._interest import AbstractInterest
 from jaxrisk.life._valuation import input_checks
 
 _CHUNK = 2048  # Rows solved at a time. Every chunk of a run is as long, so it compiles once.
@@ -143,15 +145,17 @@ def _as_of(basis: life.Basis, t: Array) -> life.Basis:
     return eqx.tree_at(lambda x: x.interest.start, basis, t)
 
 
-def _value(case: Case, basis: life.Basis) -> tuple[Array, life.Solution]:
+def _value(
+    case: Case, change: Callable[[life.Basis], life.Basis] = lambda basis: basis
+) -> tuple[Array, life.Solution]:
     policy, now = case.policy, case.valuation
     if _needs_premium(case):
-        premium = life.premium(policy, basis, tolerance=now.tolerance)
+        premium = life.premium(policy, change(case.basis), tolerance=now.tolerance)
     else:
         premium = now.premium if policy.premiums else jnp.zeros(())
     assert premium is not None
     # A premium, once agreed, does not follow the assumptions.
-    agreed, basis = jax.lax.stop_gradient(premium), _as_of(basis, now.t)
+    agreed, basis = jax.lax.stop_gradient(premium), change(_as_of(case.basis, now.t))
     solution = life.solve(
         policy, basis, now.t, now.state, now.duration, agreed, tolerance=now.tolerance
     )
@@ -162,7 +166,7 @@ def _value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 as
     """The premium, the reserve and its error; and the derivatives of the first two."""
 
     def changed(changes: Array) -> tuple[Array, Array]:
-        premium, solution = _value(case, _changed(case.basis, changes))
+        premium, solution = _value(case, lambda basis: _changed(basis, changes))
         values = jnp.stack([premium, solution.value, solution.error])
         return values[:2], values
 
@@ -172,20 +176,32 @@ def _value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 as
 
 def _changed(basis: life.Basis, changes: Array) -> life.Basis:
     """Adds the first change to every interest rate. The others scale an intensity each."""
-    field = "annual" if getattr(basis.interest, "force") is None else "force"  # noqa: B009
-    interest = eqx.tree_at(
-        lambda x: getattr(x, field), basis.interest, replace_fn=lambda rate: rate + changes[0]
-    )
     intensities = {
         transition: life.Scaled(basis.intensities[transition], factor=1 + changes[position])
         for position, transition in enumerate(sorted(basis.intensities), start=1)
     }
-    return eqx.tree_at(lambda x: (x.intensities, x.interest), basis, (intensities, interest))
+    parts = intensities, _ParallelShift(basis.interest, changes[0])
+    return eqx.tree_at(lambda x: (x.intensities, x.interest), basis, parts)
+
+
+class _ParallelShift(AbstractInterest):
+    """Shifts the rates inside the solver, whose derivative costs a pass for each number it sees."""
+
+    interest: Any
+    shift: Array
+
+    def _force(self, timeline: Timeline) -> Coefficient:
+        field = "annual" if self.interest.force is None else "force"
+        rates = getattr(self.interest, field) + self.shift
+        return eqx.tree_at(lambda x: getattr(x, field), self.interest, rates)._force(timeline)
+
+    def _checks(self, start: Array, end: Array) -> list[Check]:
+        return self.interest._checks(start, end)
 
 
 def _explain(case: Case) -> str:
     """Outside a transformation a solver says why it fails."""
     try:
-        return _value(case, case.basis)[1].status.message() or "The result is not finite."
+        return _value(case)[1].status.message() or "The result is not finite."
     except ValueError as error:
         return str(error)
