@@ -17,7 +17,7 @@ Flat = Callable[[bool, list[Array]], Any]
 
 _DIRECTIONS = "jaxrisk_directions"
 _WIDE = 256  # From this many on, a batch repays a slower compilation.
-_BLOCK = 2048  # So many at a time keep a loop's arrays in the processor's cache.
+_BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
 
 
 def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
@@ -28,17 +28,18 @@ def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     that are differentiated. `function` must close over no tracer, and return only floats.
 
     Its first argument, which the caller leaves out, says whether it is one of a large batch.
-    `vmap` takes such a batch a block at a time.
+    `vmap` takes such a batch a block at a time. A block lasts as long as its slowest member, so
+    the batch is first sorted by `effort`, which the caller gives as a guess at the loop's length.
     """
 
-    def call(*args: Any) -> T:
+    def call(*args: Any, effort: Array) -> T:
         arrays, static = eqx.partition(args, eqx.is_array)
         leaves, structure = jax.tree.flatten(arrays)
 
         def flat(wide: bool, leaves: list[Array]) -> T:
-            return function(wide, *eqx.combine(jax.tree.unflatten(structure, leaves), static))
+            return function(wide, *eqx.combine(jax.tree.unflatten(structure, leaves[1:]), static))
 
-        return _with_jacobian_rule(flat)(leaves)
+        return _with_jacobian_rule(flat)([jax.lax.stop_gradient(effort), *leaves])
 
     return call
 
@@ -84,23 +85,32 @@ def _in_blocks(function: Flat, members: int = 1) -> Callable[[list[Array]], Any]
         block = -(-size // max(blocks, 1))
 
         def batch(wide: bool, leaves: list[Array]) -> Any:
-            def solve(own: list[Array | None]) -> Any:
+            def solve(own: Any) -> Any:
                 return function(wide, eqx.combine(own, shared))
-
-            def in_rows(x: Array) -> Array:
-                padding = [(0, -size % block)] + [(0, 0)] * (x.ndim - 1)
-                return jnp.pad(x, padding, "edge").reshape(-(-size // block), block, *x.shape[1:])
 
             own, shared = eqx.partition(leaves, batched)
             if blocks <= 1:
                 return jax.vmap(solve)(own)
-            rows = jax.lax.map(jax.vmap(solve), jax.tree.map(in_rows, own))
-            return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:size], rows)
+            order = (
+                _rough_order(leaves[0].reshape(size, -1).max(1)) if batched[0] else jnp.arange(size)
+            )
+            rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
+            solved = jax.lax.map(jax.vmap(solve), jax.tree.map(lambda x: x[rows], own))
+            back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
+            return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
 
         result = _in_blocks(batch, members * block)(leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
+
+
+def _rough_order(keys: Array) -> Array:
+    """An argsort in single precision. One array of integers sorts much faster than a pair."""
+    bits = jax.lax.bitcast_convert_type(jnp.abs(keys).astype(jnp.float32), jnp.int32).astype(int)
+    if bits.dtype != jnp.int64:
+        return jnp.argsort(keys)
+    return jax.lax.sort(bits << 32 | jnp.arange(keys.size), is_stable=False) & (2**32 - 1)
 
 
 def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:

@@ -111,7 +111,7 @@ class LinearRadau(_Stateless):
         rules = [(_radau(count), (stages - count, 0)) for count in self._STAGES]
         nodes = np.stack([np.pad(rule[0], pad, "edge") for rule, pad in rules])
         matrices = np.stack([np.pad(rule[1], pad) for rule, pad in rules])
-        high, low = jax.vmap(collocate)(nodes, matrices)
+        high, low = jax.vmap(collocate)(jnp.asarray(nodes), jnp.asarray(matrices))
         y1 = tuple(high[:size]), tuple(y + gain for y, gain in zip(y0[1], high[size:], strict=True))
         error = tuple((high - low)[:size]), tuple((high - low)[size:])
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful

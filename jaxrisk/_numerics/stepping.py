@@ -24,6 +24,7 @@ NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is abso
 
 _MOST_UNROLLED = 12  # With more unknowns in the state, the explicit step compiles too slowly.
 _FEWEST_STEPS = 4
+_SAFETY = 0.8
 _ROUNDING = 1e-13
 _DERIVATIVE_SLACK = 10.0
 
@@ -110,7 +111,7 @@ def march(
 
         # Single precision is enough for a guess, and its logarithm is vectorised.
         shrink = jnp.exp(-jnp.log(excess.astype(jnp.float32)) / jnp.float32(order)).astype(float)
-        factor = jnp.clip(0.9 * shrink, 0.1, 5.0)
+        factor = jnp.clip(_SAFETY * shrink, 0.1, 5.0)
         proposal = size * jnp.where(finite, factor, 0.1)
         proposal = jnp.where(accepted & arrives, jnp.maximum(proposal, old.width), proposal)
 

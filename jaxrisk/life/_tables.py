@@ -1,5 +1,6 @@
 """Life tables, ultimate or select, as intensities."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -13,7 +14,9 @@ from jaxrisk._numerics.clocks import TIE, Every, Moment, Timeline, ceil, floor
 from jaxrisk.life._intensities import AbstractIntensity, Hazard, Insured
 
 Fractional = Literal["constant_force", "uniform_deaths"]
+_Lookup = Callable[[Moment], tuple[Array, Array]]  # The cell in force, and when its year began.
 
+_CLOSED = -1.0  # In place of an infinite force.
 _LAST_SURVIVORS = 1e-14  # Under uniform deaths a q of one has a pole, which this rounds off.
 
 
@@ -88,22 +91,16 @@ class LifeTable(AbstractIntensity):
         birthdays = Every(-age, 1, ceil(age + start))
         birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
         ultimate = self._cells(self.q)
-        if self.select is not None:
-            period = self.select.shape[1]
-            years = Every(0.0, 1, jnp.maximum(ceil(start), 1), period)
-            anniversary = timeline.add(years, key=("select", period))
-            select = self._cells(self.select).ravel()
-            offset = self._row(age) * period
+
+        def at_age(now: Moment) -> tuple[Array, Array]:
+            whole = now.marks[birthday] - 1
+            return _cell(ultimate, whole - self.ages[0], _CLOSED), whole - age
+
+        lookup = at_age if self.select is None else self._selected(at_age, age, timeline)
 
         def read(now: Moment) -> tuple[Array, Array]:
             """The cell in force, and how much of its year had passed when the step began."""
-            whole = now.marks[birthday] - 1
-            cell = _cell(ultimate, whole - self.ages[0], _CLOSED)
-            began = whole - age
-            if self.select is not None:
-                year = now.marks[anniversary] - 1
-                cell = jnp.where(year < period, _cell(select, offset + year), cell)
-                began = jnp.where(year < period, year, began)
+            cell, began = lookup(now)
             # The year that ends at the start is read only for derivatives, and closes nothing.
             absent = (cell == _CLOSED) & (began + 1 <= start + TIE)
             return jnp.where(absent, jnp.nan, cell), now.start - began
@@ -122,6 +119,21 @@ class LifeTable(AbstractIntensity):
             row, year = self.select[self._row(age)], jnp.arange(self.select.shape[1])
             closing += jnp.sum(jnp.where((row == 1) & (year < end - TIE), row, 0.0))
         return Hazard(force, lambda now: read(now)[0] == _CLOSED, closing)
+
+    def _selected(self, ultimate: _Lookup, age: Array, timeline: Timeline) -> _Lookup:
+        assert self.select is not None
+        period, cells = self.select.shape[1], self._cells(self.select).ravel()
+        years = Every(0.0, 1, jnp.maximum(ceil(timeline.start), 1), period)
+        anniversary, offset = timeline.add(years, key=("select", period)), self._row(age) * period
+
+        def lookup(now: Moment) -> tuple[Array, Array]:
+            (cell, began), year = ultimate(now), now.marks[anniversary] - 1
+            early = year < period
+            return jnp.where(early, _cell(cells, offset + year), cell), jnp.where(
+                early, year, began
+            )
+
+        return lookup
 
     def _cells(self, q: Array) -> Array:
         """What a step reads: the force, or q under uniform deaths. Empty cells count as closed."""
@@ -162,9 +174,6 @@ class LifeTable(AbstractIntensity):
         )
         covered = ~needed | closed | (missing >= ceil(age + end))
         return [*checks, Check(covered, message, (missing, self.ages[0], self.ages[-1]))]
-
-
-_CLOSED = -1.0
 
 
 def _index(position: Array, size: int) -> Array:

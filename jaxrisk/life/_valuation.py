@@ -66,7 +66,7 @@ def value_payments(
     checks = input_checks(policy, basis, t, tolerance)
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
     solve = by_forward_mode(functools.partial(_solve, equation, solver))
-    outcome = solve(policy, basis, t, weights, tolerance, valid, args)
+    outcome = solve(policy, basis, t, weights, tolerance, valid, args, effort=policy.term - t)
 
     finished, where = outcome.finished > 0, (outcome.time, policy.age + outcome.time)
     message = f"The solver reached only time {{0}} in {MAX_STEPS} steps. Raise tolerance=, or use "
