@@ -1,24 +1,28 @@
 """The ruin curve, the capital and the premium for a target, and their sensitivities."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import polars as pl
 from jaxtyping import Array
 
 from jaxrisk import ruin
+from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Status
 from jaxrisk.cli import _terminal
 from jaxrisk.io._ruin_model import RuinModel
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
 
-Question = Callable[[Any], Array]
-
 _SHOWN = 11
+
+
+class Answer(NamedTuple):
+    value: float
+    slopes: list[float]
 
 
 class RuinJob:
@@ -26,34 +30,65 @@ class RuinJob:
         self._model, self._root = RuinModel(root), root
 
     def check(self) -> None:
-        self._require(Status.of(self._model.surplus._checks()))
+        if message := Status.of(self._model.surplus._checks()).message():
+            raise self._root.error(message)
 
     def solve(self) -> dict[str, Table]:
-        model, money = self._model, self._model.currency
-        target, held, capitals, settings = model.questions
-        questions: dict[str, Question] = {
-            "capital_for_target": lambda x: ruin.capital(x, target=target, **settings)
-        }
-        if held is not None:
-            questions["premium_for_target"] = lambda x: ruin.premium(
-                x, held, target=target, **settings
-            )
-            questions["ruin_probability"] = lambda x: ruin.probability(x, held, **settings)
-        answers, slopes = {}, {}
-        for name, question in questions.items():
-            answers[name], slopes[name] = self._differentiate(question)
-        if capitals is None:
-            capitals = _round_capitals(max(1.25 * answers["capital_for_target"], held or 0.0))
-        curve = ruin.solve(model.surplus, capitals, **settings)
-        self._require(curve.status)
+        try:
+            return self._tables(*self._answers())
+        except ValueError as error:
+            raise self._root.error(str(error)) from None
 
+    def _answers(self) -> tuple[dict[str, Answer], pl.DataFrame]:
+        """A target holds ψ fixed, so ψ's own gradient gives every sensitivity.
+
+        Differentiating `ruin.capital` and `ruin.premium` gives the same, after much more compiling.
+        """
+        surplus, (target, held, capitals, settings) = self._model.surplus, self._model.questions
+        capital = float(ruin.capital(surplus, target=target, **settings))
+        if capitals is None:
+            capitals = _round_capitals(max(1.25 * capital, held or 0.0))
+
+        def at(model: ruin.Surplus, u: float, others: np.ndarray) -> tuple[Any, ...]:
+            (in_model, in_u), solution = _gradient(model, np.append(u, others), settings)
+            if message := solution.status.message():
+                raise ValueError(message)
+            return in_model, in_u[0], solution
+
+        in_model, in_u, solution = at(surplus, capital, capitals)
+        curve = jax.tree.map(lambda x: x[1:], (solution.value, solution.error))
+        factor = -1 / in_u if capital > 0 else 0.0
+        answers = {"capital_for_target": Answer(capital, self._slopes(in_model, factor))}
+        if held is not None:
+            alone = np.full_like(capitals, held)  # The same shape, so the same compiled code.
+            premium = ruin.premium(surplus, held, target=target, **settings)
+            in_model, _, _ = at(_with_premium(surplus, premium), held, alone)
+            slopes = self._slopes(_with_premium(in_model, 0.0), -1 / in_model.premium)
+            answers["premium_for_target"] = Answer(float(premium), slopes)
+            in_model, _, solution = at(surplus, held, alone)
+            answers["ruin_probability"] = Answer(float(solution.value[0]), self._slopes(in_model))
+        names = ("capital", "ruin_probability", "error")
+        return answers, pl.DataFrame(
+            dict(zip(names, map(np.asarray, (capitals, *curve)), strict=True))
+        )
+
+    def _slopes(self, in_model: ruin.Surplus, factor: Any = 1.0) -> list[float]:
+        """From derivatives in the model's fields to those in the numbers of the file."""
+        parameters = self._model.parameters
+        (slopes,) = jax.vjp(self._model.with_parameters, parameters)[1](in_model)
+        return [float(factor * slopes[path]) + 0.0 for path in parameters]
+
+    def _tables(self, answers: dict[str, Answer], curve: pl.DataFrame) -> dict[str, Table]:
+        model, money = self._model, self._model.currency
+        target, held, _, settings = model.questions
+        slopes = {name: answer.slopes for name, answer in answers.items()}
         given = {"target": target, "capital": held, "horizon": settings.get("horizon")}
         given = {name: value for name, value in given.items() if value is not None}
-        summary = {**given, "premium": float(model.surplus.premium), **answers}
+        summary = {**given, "premium": float(np.asarray(model.surplus.premium))}
+        summary |= {name: answer.value for name, answer in answers.items()}
         units = dict.fromkeys(["capital", "capital_for_target"], money) | {"horizon": "years"}
         units |= dict.fromkeys(["premium", "premium_for_target"], f"{money} a year")
         units |= dict.fromkeys(["target", "ruin_probability"], "probability")
-        points = {"capital": capitals, "ruin_probability": curve.value, "error": curve.error}
         parameters = {
             "parameter": [path.removeprefix("surplus.") for path in model.parameters],
             "value": list(model.parameters.values()),
@@ -61,7 +96,7 @@ class RuinJob:
         return {
             "targets": Table(pl.DataFrame([summary]), {name: units[name] for name in summary}),
             "ruin_curve": Table(
-                pl.DataFrame({name: np.asarray(column) for name, column in points.items()}),
+                curve,
                 {"capital": money, "ruin_probability": "probability", "error": "estimated"},
             ),
             "sensitivities": Table(
@@ -83,23 +118,20 @@ class RuinJob:
         header = [name.replace("_", " ") for name in changes.columns]
         _terminal.show("Change for a parameter 1% larger, to first order", header, changes.rows())
 
-    def _differentiate(self, question: Question) -> tuple[float, list[float]]:
-        """The answer, and its derivative in each number of the file."""
-        model = self._model
-        # The model is built outside the compiled part, so that new claims need no new compilation.
-        surplus, to_parameters = jax.vjp(model.with_parameters, model.parameters)
-        try:
-            value, in_model = jax.jit(jax.value_and_grad(question))(surplus)
-            if np.isnan(value):
-                question(model.surplus)  # Outside a transformation it says why it fails.
-        except ValueError as error:
-            raise self._root.error(str(error)) from None
-        (slopes,) = to_parameters(in_model)
-        return float(value), [float(slopes[path]) for path in model.parameters]
 
-    def _require(self, status: Status) -> None:
-        if message := status.message():
-            raise self._root.error(message)
+@eqx.filter_jit
+def _gradient(model: ruin.Surplus, u: Array, settings: dict[str, Any]) -> tuple[Any, ruin.Solution]:
+    """The derivatives of ψ at the first capital, and the solution at all of them."""
+
+    def first(model: ruin.Surplus, u: Array) -> tuple[Array, ruin.Solution]:
+        solution = ruin.solve(model, u, **settings)
+        return solution.value[0], solution
+
+    return jax.grad(first, argnums=(0, 1), has_aux=True)(model, u)
+
+
+def _with_premium(model: ruin.Surplus, premium: Any) -> ruin.Surplus:
+    return eqx.tree_at(lambda x: x.premium, model, as_float(premium, "premium"))
 
 
 def _round_capitals(least: float) -> np.ndarray:

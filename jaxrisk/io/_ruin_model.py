@@ -98,6 +98,8 @@ def _questions(
         raise ValueError(f"a capital is {capitals[~valid][0]:g}; give a number, zero or more.")
     require_within("points on a curve", len(capitals) - 1, "curve")
     require_within("mesh elements", settings.get("elements", 0), "elements")
+    if not settings.get("horizon", 1) > 0 or not settings.get("tolerance", 1) > 0:
+        raise ValueError("horizon and tolerance must be above zero.")
     return Questions(target, capital, capitals[:-1] if len(capitals) > 1 else None, settings)
 
 

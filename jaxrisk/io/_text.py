@@ -45,7 +45,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(
             f"{path}, line {line}: byte 0x{data[error.start]:02x} is not {encoding} text. "
-            'Save the file as UTF-8, or set encoding, as in encoding="cp1250".'
+            'Save the file as UTF-8, or for a table set encoding, as in encoding="cp1250".'
         ) from None
     if (position := text.find("\0")) >= 0:
         line = text.count("\n", 0, position) + 1

@@ -166,6 +166,12 @@ def test_ruin_agrees_with_the_closed_form(tmp_path):
     in_loading = (capital(0.250001, 2) - capital(0.249999, 2)) / 2e-6
     expected = {"loading": in_loading, "claim_rate": 0, "claims.mean": capital(0.25, 1)}
     assert slopes == pytest.approx(expected, rel=1e-5, abs=1e-6)
+    # At a given capital, the premium for a target is proportional to the claim rate.
+    slopes = dict(result(tmp_path, "sensitivities")["parameter", "premium_for_target"].rows())
+    assert slopes["loading"] == 0
+    assert_allclose(slopes["claim_rate"], targets["premium_for_target"] / 3, rtol=1e-5)
+    in_loading = (probability(20, 0.250001) - probability(20, 0.249999)) / 2e-6
+    assert_allclose(result(tmp_path, "sensitivities")["ruin_probability"][0], in_loading, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
