@@ -156,6 +156,7 @@ class Timeline:
     end: Array
     clocks: list[Clock] = dataclasses.field(default_factory=list)
     ranks: list[float] = dataclasses.field(default_factory=list)
+    follows_functions: bool = False
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
     def add(self, clock: Clock, rank: float = math.inf, key: Hashable = None) -> int:
@@ -176,7 +177,7 @@ class Timeline:
         """A number, or a function of `origin + time` for each origin, with its jumps as dates."""
         if not isinstance(field, Function):
             return lambda _: field
-        function = field.traced()
+        function, self.follows_functions = field.traced(), True
 
         def arguments(time: Array) -> list[Array]:
             return [origin + time for origin in origins]

@@ -23,7 +23,6 @@ MAX_STEPS = 200_000
 NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is absolute.
 
 _MOST_UNROLLED = 12  # With more unknowns in the state, the explicit step compiles too slowly.
-_FEWEST_STEPS = 4
 _SAFETY = 0.8
 _ROUNDING = 1e-13
 _DERIVATIVE_SLACK = 10.0
@@ -81,7 +80,8 @@ def march(
         solver = LinearRadau()
     span = jax.lax.stop_gradient(jnp.maximum(timeline.end - timeline.start, TIE))
     narrowest = _ROUNDING * jax.lax.stop_gradient(jnp.abs(timeline.start) + span)
-    widest = span / _FEWEST_STEPS * (1 + 1e-9)
+    # A user's function may have a peak, which a long step would miss.
+    widest = span / (8 if timeline.follows_functions else 3) * (1 + 1e-9)
 
     def turn(old: Progress) -> Progress:
         date, rings = timeline.next_date(old.marks)

@@ -224,8 +224,11 @@ class Kolmogorov:
             refunded = _total([x[source] for x in refunds if source in x and self.valued])
             leaving = _total([*flags.values()]) - refunded
             closed = functools.reduce(jnp.logical_or, exits.values())
+            each = p[source]
+            if len(exits) > 1 or self.of_reserve:
+                each = jnp.where((leaving == 0) & (each == 0), 0.0, each / leaving)
             for key, certain in exits.items():
-                flow = jnp.where(certain & (p[source] != 0), p[source] / leaving, 0.0)
+                flow = jnp.where(certain, each, 0.0)
                 flows[key] = flows[key] + flow if key in flows else flow
                 if key[1] in p:
                     p[key[1]] += flow

@@ -120,9 +120,9 @@ class Makeham(AbstractIntensity):
             finite(f"b of {name}", self.b),
             positive(f"c of {name}", self.c),
         ]
-        ages = insured.age + jnp.stack([insured.start, insured.end])
+        ends = insured.age + insured.start, insured.age + insured.end  # The law is monotone.
         message = f"At age {{0}}, {name} is {{1}}; it must not be negative."
-        return [*laws, Check(self(ages) >= 0, message, (ages, self(ages)))]
+        return laws + [Check(self(age) >= 0, message, (age, self(age))) for age in ends]
 
 
 class Scaled(AbstractIntensity):

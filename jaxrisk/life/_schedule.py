@@ -33,6 +33,7 @@ class _Rank(enum.IntEnum):
     TERM = enum.auto()
     SETTLEMENT = enum.auto()
     END = enum.auto()
+    ANNIVERSARY = enum.auto()  # Before a birthday, whose certain deaths belong to the new year.
 
 
 class Instalments(NamedTuple):
@@ -102,7 +103,7 @@ class Schedule:
 
     def anniversaries(self) -> int:
         """A clock whose mark, less one, is the policy year."""
-        return self.timeline.add(Every(0.0, 1, floor(self.timeline.start) + 1))
+        return self.timeline.add(Every(0.0, 1, floor(self.timeline.start) + 1), _Rank.ANNIVERSARY)
 
     def endowment(self, payment: Endowment) -> Instalments:
         clock = self._term

@@ -88,3 +88,13 @@ def test_last_survivor_is_single_plus_single_less_joint():
         life.Scaled(table, factor=1), life.Insurance("alive", "dead", 1), age=61.5, term=10
     )
     assert bob == pytest.approx(float(alone.value), rel=1e-9)
+
+
+def test_cash_flows_put_certain_deaths_in_their_own_year():
+    benefits = [life.Insurance("alive", "dead", 1.0), life.Annuity("alive", 1.0, frequency=1)]
+    policy = life.Policy(age=60, term=6, state="alive", benefits=benefits)
+    basis = life.Basis({("alive", "dead"): life.LifeTable(ages=AGES, q=Q)}, INTEREST)
+    claims, annuity = life.cash_flows(policy, basis).values()
+    alive = np.cumprod([1, *(1 - Q)])
+    np.testing.assert_allclose(annuity, alive, rtol=1e-9)
+    np.testing.assert_allclose(claims, alive * np.append(Q, 0), rtol=1e-9)
