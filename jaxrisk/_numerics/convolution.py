@@ -46,13 +46,18 @@ def shift_form(elements: Elements, tail: Tail) -> Float[Array, "node node"]:
     ]
     containing = functools.partial(_stretches_containing, gaps)
     low, high = jnp.concatenate(cuts[:-1]), jnp.concatenate(cuts[1:])
-    enter, slide, leave = tail.moments(low, high, containing, 2 * order - 1).reshape(3, row.size, -1)
+    enter, slide, leave = tail.moments(low, high, containing, 2 * order - 1).reshape(
+        3, row.size, -1
+    )
 
     widths = elements.widths[row], elements.widths[column]
     shorter = jnp.where(row_is_longer, widths[1], widths[0])
     row_share, column_share = shorter / widths[0], shorter / widths[1]
     entering, leaving = _overlap_slopes(order)
-    start_of_row, start_of_column = _restriction(row_share, order), _restriction(column_share, order)
+    start_of_row, start_of_column = (
+        _restriction(row_share, order),
+        _restriction(column_share, order),
+    )
     mirror = (-1.0) ** np.add.outer(np.arange(order), np.arange(order))
     blocks = start_of_row @ jnp.tensordot(enter, entering, 1) @ (start_of_column * mirror).mT
     blocks += (start_of_row * mirror) @ jnp.tensordot(leave, leaving, 1) @ start_of_column.mT
@@ -72,7 +77,9 @@ def _stretches_containing(gaps: Array, z: Array) -> Array:
     column = jnp.hstack([count - passed[:, :-1].sum(axis=2), each])
     real = (column >= 0) & (row < count)
     row, column = jnp.where(real, row, 0), jnp.where(real, column, 0)
-    stretch = (gaps[row, column] <= z[:, None]).astype(int) + (gaps[row + 1, column + 1] <= z[:, None])
+    stretch = (gaps[row, column] <= z[:, None]).astype(int) + (
+        gaps[row + 1, column + 1] <= z[:, None]
+    )
     pairs = count * (count + 1) // 2
     return jnp.where(real, stretch * pairs + row * (row + 1) // 2 + column, 3 * pairs)
 

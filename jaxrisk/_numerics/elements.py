@@ -78,6 +78,13 @@ class Elements(eqx.Module):
         """Legendre coefficients."""
         return self.split(values) @ values_to_legendre(self.order).T
 
+    def neglected(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element"]:
+        """An estimate of the sum of the higher Legendre coefficients, from the decay so far."""
+        sizes = jnp.abs(self.modes(values))
+        last, earlier = sizes[..., -2:].sum(axis=-1), sizes[..., -6:-4].sum(axis=-1)
+        ratio = jnp.clip(last / (earlier + 1e-300), 1e-3, 0.4) ** 0.25
+        return 2 * last * ratio**2 / (1 - ratio)
+
     def from_moments(
         self, moments: Float[Array, "*batch element order"]
     ) -> Float[Array, "*batch node"]:

@@ -41,7 +41,9 @@ def _tableau() -> _Tableau:
     upper = values.imag > 0
     slope = legendre.legval(-1, basis) @ np.linalg.inv(matrix)
     inverse = np.linalg.inv(vectors)
-    return _Tableau((roots + 1) / 2, matrix, values[upper], inverse[upper], vectors[:, upper], slope)
+    return _Tableau(
+        (roots + 1) / 2, matrix, values[upper], inverse[upper], vectors[:, upper], slope
+    )
 
 
 def factor_stages(resolvent: Resolvent, step: Any) -> Solves:

@@ -37,7 +37,9 @@ class Tail(eqx.Module):
     ) -> "Tail":
         """Tabulates `smooth`, the tail of the continuous part. Points below zero are left out."""
         knots = jnp.sort(jnp.append(jnp.where(knots > 0, knots, 0.0), 0.0))
-        values = smooth(gauss_panels(knots, _TERMS)[0]) if knots.size > 1 else jnp.zeros((0, _TERMS))
+        values = (
+            smooth(gauss_panels(knots, _TERMS)[0]) if knots.size > 1 else jnp.zeros((0, _TERMS))
+        )
         order = jnp.argsort(atoms)
         atoms, masses = jnp.where(atoms > 0, atoms, 0.0), jnp.where(atoms > 0, masses, 0.0)
         return cls(knots, values @ values_to_legendre(_TERMS).T, atoms[order], masses[order])
@@ -54,6 +56,11 @@ class Tail(eqx.Module):
 
     def atomic(self) -> "Tail":
         return Tail(self.knots[:1], self.series[:0], self.atoms, self.masses)
+
+    def atom_masses(self) -> Array:
+        """`masses`, with those of equal atoms gathered on the first of them."""
+        first = jnp.searchsorted(self.atoms, self.atoms, side="left")
+        return jax.ops.segment_sum(self.masses, first, first.size)
 
     def is_empty(self) -> Array:
         return jnp.all(self.atoms == 0) & jnp.all(self.series == 0)
@@ -74,10 +81,10 @@ class Tail(eqx.Module):
         return -self._evaluate(divide(slopes, jnp.diff(self.knots)[:, None]), panel, z)
 
     def atomic_integral(self, z: Array) -> Array:
-        """The integral of the atoms' tail from zero to z."""
+        """The integral of the atoms' tail from infinity to z, exactly zero past the last atom."""
         passed = jnp.searchsorted(self.atoms, z, side="right")
-        below = jnp.append(0.0, jnp.cumsum(self.atoms * self.masses))
-        return below[passed] + z * self._mass_from()[passed]
+        above = jnp.append(jax.lax.cumsum(self.atoms * self.masses, reverse=True), 0.0)
+        return z * self._mass_from()[passed] - above[passed]
 
     def quadrature(self) -> tuple[Array, Array]:
         """Nodes and weights that integrate against the measure."""
@@ -134,7 +141,9 @@ class Tail(eqx.Module):
 
         nodes, weights = gauss(count // 2 + 5)
         length = (stop - start)[:, None]
-        weights = length * weights * self._evaluate(self.series, panel, start[:, None] + length * nodes)
+        weights = (
+            length * weights * self._evaluate(self.series, panel, start[:, None] + length * nodes)
+        )
         first, last = divide(start - a, b - a)[:, None], divide(stop - a, b - a, 1.0)[:, None]
         y = 2 * (first + (last - first) * nodes) - 1
 

@@ -100,6 +100,11 @@ class Chain(eqx.Module):
         by_reserve = any(f.arity == 2 and f.uses(1) for f in self.functions())
         return by_reserve or self.any(Surplus._invests)
 
+    def is_classical(self) -> bool:
+        """Whether there is nothing but one constant premium and a compound Poisson process."""
+        more = self.functions() or self.any(lambda x: x._diffuses() or x._invests())
+        return self.size == 1 and self.has_claims() and not more
+
     def has_claims(self) -> bool:
         return self.any(lambda x: x.claims is not None)
 
@@ -163,7 +168,10 @@ class Chain(eqx.Module):
             for number, message in enumerate(status._messages, start=1):
                 values = tuple(status._values.T)
                 if self.size > 1 and "{2}" not in message:
-                    message, values = f"In surplus {{2}}: {message}", (*values[:2], np.array(members))
+                    message, values = (
+                        f"In surplus {{2}}: {message}",
+                        (*values[:2], np.array(members)),
+                    )
                 yield Check(status.code != number, message, values)
         if self.width > 1 or any(map(callable, self.generators)):
             yield from _generator_checks(jax.vmap(self.given_generators)(times))

@@ -9,6 +9,7 @@ from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._annuities import RunOff
 from jaxrisk.ruin._penalty import penalty_breaks, penalty_checks
 from jaxrisk.ruin._problem import Problem
 from jaxrisk.ruin._surplus import Surplus
@@ -36,8 +37,10 @@ class Domain(eqx.Module):
         if (penalty := problem.payoff.penalty) is not None:
             checks += penalty_checks(penalty, scale)
             edges = jnp.append(edges, penalty_breaks(penalty, 0, scale, scale))
+        if (run_off := RunOff.of(problem)) is not None:
+            edges = jnp.append(edges, jnp.where(run_off.applies, run_off.front, jnp.inf))
         last = jax.lax.stop_gradient(jnp.where(edges < jnp.inf, edges, 0.0).max(initial=0.0))
-        depth = 3.5 - jnp.log(fixed.tolerance * jnp.minimum(1.0, 100 * fixed.floor)) / 0.85
+        depth = 6 - jnp.log(jnp.minimum(fixed.tolerance, fixed.relative * fixed.floor)) / 0.85
         depth += 0 if problem.payoff.is_probability else 8
         reach = _reach(fixed, scale, cap, last, depth)
         is_capped = reach >= cap
@@ -76,7 +79,7 @@ def _scales(problem: Problem) -> tuple[Array, Array, Array]:
     chain, inf = problem.chain, jnp.inf
     at_zero = jax.vmap(lambda t: chain.coefficients(t, jnp.zeros(1)))(problem.times(9))
     drift, variance = jnp.abs(at_zero.drift).max(axis=(0, 2)), at_zero.variance.max(axis=(0, 2))
-    sizes = chain.map(lambda x: jnp.zeros(()) if x.claims is None else x.claims._size())
+    sizes = chain.map(Surplus._claim_sizes)[1]
     flow = drift + at_zero.claim_rate.max(axis=0) * sizes
 
     def pace(surplus: Surplus) -> Array:
@@ -88,7 +91,9 @@ def _scales(problem: Problem) -> tuple[Array, Array, Array]:
     if problem.horizon is not None:
         fastest += divide(1.0, problem.horizon)
     layers = jnp.minimum(divide(variance / 2, flow, inf), jnp.sqrt(divide(variance, fastest, inf)))
-    features = jnp.concatenate([sizes, layers, jnp.where(sizes + variance > 0, 0, divide(drift, fastest))])
+    features = jnp.concatenate(
+        [sizes, layers, jnp.where(sizes + variance > 0, 0, divide(drift, fastest))]
+    )
     real = (features > 0) & (features < inf)
     scale = jnp.where(real.any(), jnp.where(real, features, 0.0).max(), jnp.maximum(drift.max(), 1))
     cap = 1e10 * scale
@@ -146,7 +151,11 @@ def _reach(problem: Problem, scale: Array, cap: Array, last: Array, depth: Array
 def _thresholds(problem: Problem, scale: Array, cap: Array) -> tuple[Array, list[Check]]:
     """The reserves at which each state's premium or volatility jumps."""
     grid = jnp.geomspace(1e-6 * scale, cap, 512)
-    times = problem.times(2)[-1] * jnp.array([0.0, 0.382, 1.0]) if problem.chain.varies_in_time() else jnp.zeros(1)
+    times = (
+        problem.times(2)[-1] * jnp.array([0.0, 0.382, 1.0])
+        if problem.chain.varies_in_time()
+        else jnp.zeros(1)
+    )
 
     def find(surplus: Surplus) -> Array:
         functions = [f for f in surplus._functions() if f.arity == 2 and f.has_switches(1)]
@@ -181,10 +190,9 @@ def _thresholds(problem: Problem, scale: Array, cap: Array) -> tuple[Array, list
 
 def _atom_kinks(tail: Tail) -> tuple[Array, Array]:
     """Sums of the heaviest atoms, and a score for the kink that each makes."""
-    first = jnp.searchsorted(tail.atoms, tail.atoms, side="left")
-    masses = jax.ops.segment_sum(jax.lax.stop_gradient(tail.masses), first, first.size)
+    masses = jax.lax.stop_gradient(tail.atom_masses())
     # Among equals prefer the largest, which stand furthest apart.
-    masses, heaviest = jax.lax.top_k(masses + 1e-12 * jnp.arange(first.size), min(24, first.size))
+    masses, heaviest = jax.lax.top_k(masses + 1e-12 * jnp.arange(masses.size), min(24, masses.size))
     atoms, counts = tail.atoms[heaviest], jnp.arange(3, 13)
     points = atoms, (atoms[:6, None] + atoms[:6]).ravel(), counts * atoms[0]
     scores = masses, jnp.outer(masses[:6], masses[:6]).ravel() / 4, masses[0] ** counts / counts**2
@@ -198,7 +206,9 @@ def _pins(problem: Problem, thresholds: Array, end: Array, most: int) -> Array:
     points = [thresholds, kinks]
     scores = [jnp.full(thresholds.size, 3.0), jnp.full(kinks.size, 2.0)]
     if problem.claims.atoms.size:
-        for found, part in zip((points, scores), jax.vmap(_atom_kinks)(problem.claims), strict=True):
+        for found, part in zip(
+            (points, scores), jax.vmap(_atom_kinks)(problem.claims), strict=True
+        ):
             found.append(part.ravel())
     points, scores = jnp.concatenate(points), jnp.concatenate(scores)
     if not points.size:

@@ -51,7 +51,7 @@ class FarField(eqx.Module):
         growth = slope - curvature / 2 + log_jump
         swing = jnp.abs(slope) + jnp.abs(curvature) + jump_size
 
-        mean, size = chain.map(_claim_sizes)
+        mean, size = chain.map(Surplus._claim_sizes)
         unbounded = limit @ (jnp.isposinf(mean) & (rate > 0)) > 0
         windfall = limit @ (jnp.isneginf(mean) & (rate > 0)) > 0
         outgo = rate * jnp.where(jnp.isfinite(mean), mean, 0.0)
@@ -120,11 +120,6 @@ class FarField(eqx.Module):
         lost += (at_ruin - at_anchor) * problem.chain.map(excess)
         rate = problem.chain.map(lambda surplus: surplus._claim_rate(0.0))
         return (self.net_drift * at_anchor - rate * lost) @ self.weights
-
-
-def _claim_sizes(surplus: Surplus) -> tuple[Array, Array]:
-    law = surplus.claims
-    return (jnp.zeros(()),) * 2 if law is None else (law._mean(), law._size())
 
 
 def _log_jumps(surplus: Surplus) -> tuple[Array, Array]:

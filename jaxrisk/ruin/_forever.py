@@ -1,16 +1,20 @@
 """Ruin at any time: one linear solve, and the boundary condition at a large reserve."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-import equinox as eqx
 from jaxrisk._numerics.arrays import divide
 from jaxrisk.ruin._curve import Nodal, truncation_loss
 from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._generator import Generator
 from jaxrisk.ruin._operator import Operator, Values
+
+Linear = Callable[[Values], Values]
 
 _REFINEMENTS = 2  # They restore the relative accuracy of tiny values, which pivoting may lose.
 
@@ -48,21 +52,23 @@ def solve_forever(generator: Generator, domain: Domain, far: FarField) -> Nodal:
         doubt = jnp.where(fades, jnp.abs(near - further), jnp.where(flows_out, 0.0, ignored))
         return paid + value * reached, doubt
 
-    paid, reached = jnp.moveaxis(solve(jnp.stack([source, operator.from_far(far.profile)], -1)), -1, 0)
+    paid, reached = jnp.moveaxis(
+        solve(jnp.stack([source, operator.from_far(far.profile)], -1)), -1, 0
+    )
     values, doubt = complete(paid)
     for k in range(1, payoff.power + 1):
         values, doubt = complete(solve(k * values[..., None])[..., 0])
     if payoff.is_plain:
         values = jnp.where(far.doomed[:, None] == 1, 1.0, values)
-    return Nodal(values, values[None], doubt * jnp.abs(reached), jnp.array(True))
+    return Nodal.steady(elements, values, doubt * jnp.abs(reached))
 
 
-def _solver(operator: Operator):
+def _solver(operator: Operator) -> Linear:
     """Solves -A x = b, differentiably in A."""
     factored = operator.factor(0.0, 1.0)
 
-    def refined(inverse):
-        def solve(left_side, target: Values) -> Values:
+    def refined(inverse: Linear) -> Callable[[Linear, Values], Values]:
+        def solve(left_side: Linear, target: Values) -> Values:
             def improve(_: int, x: Values) -> Values:
                 return x + inverse(target - left_side(x))
 

@@ -197,7 +197,8 @@ def _expectation(request: Request, payoff: Payoff, u: Array) -> tuple[Array, Sta
 def _solution(request: Request, payoff: Payoff, u: Array) -> tuple[tuple[Array, ...], Status]:
     (*numbers, checks), found, _ = _evaluate(request, payoff, u)
     chain, curve = found.setting.problem.chain, found.curve
-    whole = curve.elements.nodes * chain.unit(0.0), jnp.clip(curve.values[: chain.width], 0, 1)
+    values = curve(found.setting.problem, curve.elements.nodes)[: chain.width]
+    whole = curve.elements.nodes * chain.unit(0.0), jnp.clip(values, 0, 1)
     return (*numbers, *whole), Status.of(checks)
 
 
@@ -220,7 +221,9 @@ def _lifetime(request: Request, u: Array) -> tuple[tuple[Array, Array], Status]:
     far = found.setting.limit
     assert isinstance(far, FarField)
     is_infinite = start @ ((far.doomed < 1) | far.critical) > 0
-    checks.append(Check((u >= 0) & (u < jnp.inf), "u is {0}; give a capital of zero or more.", (u,)))
+    checks.append(
+        Check((u >= 0) & (u < jnp.inf), "u is {0}; give a capital of zero or more.", (u,))
+    )
     verdict = request.judge(found, start, u.ravel())
     checks += [check._replace(holds=check.holds | is_infinite) for check in verdict.checks]
     # A start at zero with diffusion or a downward drift is ruin at once.

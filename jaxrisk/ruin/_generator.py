@@ -38,7 +38,9 @@ class Generator(eqx.Module):
         if chain.any(Surplus._jumps):
             jumps = chain.map(lambda surplus: _jump_term(surplus, elements, decay))
         claims = _claim_term(problem, elements) if chain.has_claims() else None
-        derivatives = elements.derivatives() if slip is None else jax.vmap(elements.derivatives)(slip)
+        derivatives = (
+            elements.derivatives() if slip is None else jax.vmap(elements.derivatives)(slip)
+        )
         return cls(problem, elements, derivatives, claims, jumps)
 
     def at(self, t: ArrayLike) -> Operator:

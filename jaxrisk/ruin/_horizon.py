@@ -5,178 +5,149 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import clamp, divide
-from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import Function
+from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.radau import Radau, factor_stages
+from jaxrisk.ruin._annuities import RunOff
+from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._curve import Nodal, truncation_loss
 from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._generator import Generator
+from jaxrisk.ruin._kinks import Travelling
+from jaxrisk.ruin._lattice import span
 from jaxrisk.ruin._operator import Operator, Values
-from jaxrisk.ruin._problem import Problem
-from jaxrisk.ruin._surplus import Surplus
 
-_MOST_DATES = 255
-_LOOKS = 16385  # Times at which the coefficients are searched for jumps and turns.
-_SNAPSHOTS = np.linspace(0.0, 1.0, 17)[1:]
-
-
-class Clock(eqx.Module):
-    """Runs from 0 at the horizon to 1 at time zero, and gives each smooth piece an equal share.
-
-    So the dates at which a coefficient jumps are ordinary parameters of a smooth equation.
-    """
-
-    dates: Float[Array, " date"]  # Increasing from zero, and padded with the horizon.
-    pieces: Int[Array, ""]
-    turns: Int[Array, ""]  # How often a coefficient, or its derivative in a parameter, turns.
-
-    @classmethod
-    def of(cls, problem: Problem, scale: Array) -> tuple["Clock", list[Check]]:
-        chain, horizon = problem.chain, problem.horizon
-        assert horizon is not None
-        dates, checks = jnp.zeros(0), []
-        if any(f.has_switches(0) for f in chain.functions()):
-
-            def switches(t: Array) -> Array:
-                def of_state(surplus: Surplus) -> Array:
-                    found = [f.switches(0, *(t, scale)[: f.arity]) for f in surplus._functions()]
-                    return jnp.concatenate([jnp.zeros(0), *found])
-
-                rates = [x.switches(0, t, 0, 0) for x in chain.generators if isinstance(x, Function)]
-                return jnp.concatenate([chain.map_padded(of_state, 0.0).ravel(), *rates])
-
-            dates = find_breaks(switches, problem.times(4097), _MOST_DATES + 1)
-            message = (
-                f"The model's functions of time have more than {_MOST_DATES} jumps or kinks before "
-                "the horizon. Use fewer, or smooth functions."
-            )
-            checks.append(Check(jnp.isinf(dates[-1]), message))
-            inside = dates < horizon * (1 - 1e-12)
-            dates = jnp.where(inside, dates, horizon)
-            if chain.any(lambda x: x.claim_scale is not None):
-                before, after = (jax.vmap(chain.unit)(dates + k * horizon) for k in (-1e-13, 1e-13))
-                message = "claim_scale jumps at t = {0}; give a continuous function, as by jnp.interp."
-                checks.append(Check(~inside | jnp.isclose(before, after, 1e-9, 0), message, (dates,)))
-        pieces = 1 + jnp.sum(dates < horizon)
-        dates = jnp.concatenate([jnp.zeros(1), dates, horizon[None]])
-        return cls(dates, pieces, _count_turns(problem, scale)), checks
-
-    def __call__(self, s: Any) -> tuple[Array, Array]:
-        """The time, and how fast it passes."""
-        position = (1 - s) * self.pieces
-        # diffrax stops just short of each join and starts just after it.
-        piece = self.pieces - 1 - jnp.sum(s > self.joins())
-        start, length = self.dates[piece], self.dates[piece + 1] - self.dates[piece]
-        t = start + (position - piece) * length
-        if self.dates.size > 2:
-            # Rounding must not carry a time across a jump.
-            margin = jnp.minimum(1e-11 * self.dates[-1], length / 2)
-            t += jax.lax.stop_gradient(clamp(t, start + margin, start + length - margin) - t)
-        return t, length * self.pieces
-
-    def joins(self) -> Array:
-        index = jnp.arange(1, self.dates.size - 1)
-        return jnp.where(index < self.pieces, index / self.pieces, 2.0)
+_MOST_EVEN_STEPS = 128
+_TRIAL_SHARE = 0.75  # A trial takes fewer steps, so its distance from the final solve bounds both.
+# When the mesh is judged. The first steps have thin layers, whose errors are forgotten by the end.
+_SNAPSHOTS = np.linspace(0.125, 1.0, 15)
 
 
-def _count_turns(problem: Problem, scale: Array) -> Array:
-    """A step controller sees only the value, so it would miss a season of amplitude zero."""
-    if not problem.chain.varies_in_time():
-        return jnp.zeros((), int)
-    problem, scale = jax.lax.stop_gradient((problem, scale))
+class _Equation(eqx.Module):
+    """In the clock's time. A second column holds the chance of reaching the end of the mesh."""
 
-    def along_time(chain: Any) -> Array:
-        def at(t: Array) -> Array:
-            drift, variance, rate, switching = chain.coefficients(t, scale[None])
-            return jnp.concatenate([drift[:, 0], variance[:, 0], rate, jnp.diag(switching)])
+    generator: Generator
+    clock: Clock
+    steady: Operator | None
+    kinks: Travelling | None
 
-        return jax.vmap(at)(problem.times(_LOOKS))
+    def operator(self, t: Array) -> Operator:
+        return self.generator.at(t) if self.steady is None else self.steady
 
-    numbers, rest = eqx.partition(problem.chain, eqx.is_inexact_array)
-    ones = jax.tree.map(jnp.ones_like, numbers)
-    curves = jnp.hstack(jax.jvp(lambda x: along_time(eqx.combine(x, rest)), (numbers,), (ones,)))
-    slopes = jnp.diff(curves, axis=0)
-    rising = slopes > 1e-12 * jnp.abs(curves).max(axis=0)
-    return jnp.sum(rising[1:] != rising[:-1], axis=0).max()
+    def start(self) -> Values:
+        problem, elements = self.generator.problem, self.generator.elements
+        values = jnp.zeros((problem.chain.size, elements.nodes.size, 2))
+        if self.kinks is None:
+            return values
+        return values.at[..., 0].set(-self.kinks.nodal(problem.claims, 0.0, elements))
 
-
-def solve_by_horizon(generator: Generator, domain: Domain, clock: Clock, is_final: bool) -> Nodal:
-    """A trial solve takes fewer steps, so that its distance from the final one bounds both."""
-    problem, elements = generator.problem, generator.elements
-    payoff, resolution = problem.payoff, problem.resolution
-    varies = problem.chain.varies_in_time()
-    steady = None if varies else generator.at(0.0)
-    horizon = clock.dates[-1]
-
-    def operator_at(s: Any) -> tuple[Operator, Array, Array]:
-        t, speed = clock(s)
-        return generator.at(t) if steady is None else steady, t, speed
-
-    def slope(s: Any, values: Values, _: Any) -> Values:
-        # The second column is the chance of reaching the end of the mesh.
-        operator, t, speed = operator_at(s)
-        weight = (horizon - t if payoff.from_horizon else t) ** payoff.power
+    def slope(self, s: Any, values: Values, _: Any) -> Values:
+        problem, (t, speed) = self.generator.problem, self.clock(s)
+        operator, payoff, left = self.operator(t), problem.payoff, self.clock.dates[-1] - t
+        weight = (left if payoff.from_horizon else t) ** payoff.power
         paid = weight * operator.from_ruin(payoff.without_claim())
+        if self.kinks is not None:
+            # The kinks' own drift and decay are exact, so only where they jump to remains.
+            known = self.kinks.nodal(problem.claims, left, self.generator.elements)
+            jumps = eqx.tree_at(lambda x: x.terms, operator, [])
+            paid += jumps(known[..., None])[..., 0] + self.kinks.decay[:, None] * known
         sources = jnp.stack([paid, operator.from_far(jnp.ones(len(values)))], axis=-1)
         return speed * (operator(values) + sources)
 
-    def factor(s0: Any, s1: Any) -> list[Callable[[Array], Array]]:
-        operator, _, speed = operator_at((s0 + s1) / 2)
+    def factor(self, s0: Any, s1: Any) -> list[Callable[[Array], Array]]:
+        t, speed = self.clock((s0 + s1) / 2)
+        operator = self.operator(t)
         return factor_stages(lambda shift: operator.factor(1.0, shift), speed * (s1 - s0))
 
-    term = diffrax.ODETerm(slope)
-    start = jnp.zeros((problem.chain.size, elements.nodes.size, 2))
-    steps = resolution.steps if is_final else max(1, 3 * resolution.steps // 4)
-    if varies or resolution.solver is not None:
-        solver = resolution.solver or Radau(factor)
-        history, finished = _adaptive(term, solver, start, generator, domain, clock, is_final)
-    else:
-        solves = factor(0.0, 1 / steps)
-        solver, finished = Radau(lambda *_: solves, constant=True), jnp.array(True)
 
-        def advance(values: Values, k: Array) -> tuple[Values, Values]:
-            values = solver.step(term, k / steps, (k + 1) / steps, values, None, None, False)[0]
-            return values, values
+def solve_by_horizon(generator: Generator, domain: Domain, clock: Clock, is_final: bool) -> Nodal:
+    problem, elements = generator.problem, generator.elements
+    run_off = RunOff.of(problem)
+    if run_off is None:
+        return _by_steps(generator, domain, clock, is_final)
 
-        _, history = jax.lax.scan(advance, start, jnp.arange(steps, dtype=float))
-    values, reached = history[-1, ..., 0], history[-1, ..., 1]
-    doubt = truncation_loss(elements, values, domain) * jnp.abs(reached)
-    # The first steps have thin layers, whose errors are long forgotten at the end.
-    return Nodal(values, history[len(history) // 4 :, ..., 0], doubt, finished)
+    def directly() -> Nodal:
+        assert generator.claims is not None
+        backward = generator.derivatives[1]
+        values, missed = run_off.probability(problem, elements, backward, generator.claims)
+        nodal = Nodal.steady(elements, values[None], jnp.zeros_like(values[None]))
+        return nodal._replace(passing=missed[None])
 
-
-def _adaptive(
-    term: diffrax.ODETerm,
-    solver: diffrax.AbstractSolver,
-    start: Values,
-    generator: Generator,
-    domain: Domain,
-    clock: Clock,
-    is_final: bool,
-) -> tuple[Array, Array]:
-    problem = generator.problem
-    resolution, payoff = problem.resolution, problem.payoff
-    tolerance, horizon, nodes = jax.lax.stop_gradient(
-        (problem.tolerance, clock.dates[-1], generator.elements.nodes)
+    return jax.lax.cond(
+        run_off.applies, directly, lambda: _by_steps(generator, domain, clock, is_final)
     )
+
+
+def _by_steps(generator: Generator, domain: Domain, clock: Clock, is_final: bool) -> Nodal:
+    problem, elements = generator.problem, generator.elements
+    steady = None if problem.chain.varies_in_time() else generator.at(0.0)
+    equation = _Equation(generator, clock, steady, Travelling.of(problem))
+    if steady is None or problem.resolution.solver is not None:
+        history, finished = _adaptive_steps(equation, domain, is_final)
+        final, roughest = history[-1], elements.neglected(history[..., 0]).max(axis=0)
+    else:
+        (final, roughest), finished = _even_steps(equation, is_final), jnp.array(True)
+    values, reached = final[..., 0], final[..., 1]
+    far_error = truncation_loss(elements, values, domain) * jnp.abs(reached)
+    passing = jnp.maximum(roughest - 2 * elements.neglected(values), 0)
+    return Nodal(values, far_error, _ripple(equation, domain, final), passing, finished)
+
+
+def _ripple(equation: _Equation, domain: Domain, final: Values) -> Array:
+    """Claims on a lattice make the ruin time's density a sawtooth, which long steps miss."""
+    problem = equation.generator.problem
+    if problem.claims.series.size or not problem.claims.atoms.size:
+        return jnp.zeros(final.shape[:-1])
+    drift, variance, _, _ = problem.chain.coefficients(0.0, domain.scale[None])
+    distance = jnp.abs(drift) * equation.clock.dates[-1]
+    period = divide(jax.vmap(span)(problem.claims)[:, None], distance)
+    steps = max(problem.resolution.steps, _MOST_EVEN_STEPS)
+    is_missed = (variance == 0) & (period * steps < 2)
+    return jnp.where(is_missed, period / 8, 0.0) * jnp.abs(equation.slope(1.0, final, None)[..., 0])
+
+
+def _even_steps(equation: _Equation, is_final: bool) -> tuple[Values, Array]:
+    """With constant coefficients, equal steps share one factorisation."""
+    fewest, elements = equation.generator.problem.resolution.steps, equation.generator.elements
+    most = max(fewest, _MOST_EVEN_STEPS)
+    steps = jnp.clip(equation.clock.needed, fewest, most)
+    steps = jnp.ceil(steps * (1.0 if is_final else _TRIAL_SHARE))
+    solves = equation.factor(0.0, 1 / steps)
+    solver, term = Radau(lambda *_: solves, constant=True), diffrax.ODETerm(equation.slope)
+
+    def advance(state: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
+        k, values, roughest = state
+        values = solver.step(term, k / steps, (k + 1) / steps, values, None, None, False)[0]
+        if not is_final:
+            rough = jnp.where(k / steps >= _SNAPSHOTS[0], elements.neglected(values[..., 0]), 0.0)
+            roughest = jnp.maximum(roughest, rough)
+        return k + 1, values, roughest
+
+    start = equation.start()
+    return eqxi.while_loop(
+        lambda state: state[0] < steps,
+        advance,
+        (jnp.zeros(()), start, jnp.zeros((len(start), elements.count))),
+        max_steps=most,
+        kind="bounded" if is_final else "lax",
+        base=most,
+    )[1:]
+
+
+def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tuple[Array, Array]:
+    problem, clock = equation.generator.problem, equation.clock
+    resolution = problem.resolution
     # Radau's error estimate is of order 6 and its result of order 11, so it needs no margin.
-    tolerance *= (0.3 if is_final else 3.0) * (10.0 if resolution.solver is None else 0.03)
-    typical = horizon**payoff.power
-    if payoff.penalty is not None:
-        sizes = jax.lax.stop_gradient(generator.at(0.0).from_ruin(payoff.without_claim()))
-        rates = jax.lax.stop_gradient(generator.at(0.0).claim_rate.max())
-        typical *= jnp.abs(payoff.without_claim()) + divide(
-            jnp.abs(jnp.interp(domain.scale / 4, nodes, sizes.max(axis=0))), rates
-        )
-    typical = jax.lax.stop_gradient(jnp.where(typical > 0, typical, 1.0))
-    fewest = jnp.maximum(resolution.steps, 2 * clock.turns) * (1.0 if is_final else 0.75)
+    margin = (0.3 if is_final else 3.0) * (10.0 if resolution.solver is None else 0.03)
+    tolerance, typical = jax.lax.stop_gradient(
+        (margin * problem.tolerance, _typical(equation, domain))
+    )
+    fewest = jnp.maximum(resolution.steps, clock.needed) * (1.0 if is_final else _TRIAL_SHARE)
     controller = diffrax.PIDController(
         rtol=tolerance,
         atol=tolerance * typical,
@@ -187,12 +158,12 @@ def _adaptive(
     if clock.dates.size > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=clock.joins())
     solution = diffrax.diffeqsolve(
-        term,
-        solver,
+        diffrax.ODETerm(equation.slope),
+        resolution.solver or Radau(equation.factor),
         0.0,
         1.0,
         1e-4,
-        start,
+        equation.start(),
         saveat=diffrax.SaveAt(t1=True) if is_final else diffrax.SaveAt(ts=_SNAPSHOTS),
         stepsize_controller=controller,
         adjoint=diffrax.DirectAdjoint() if is_final else diffrax.ForwardMode(),
@@ -201,3 +172,14 @@ def _adaptive(
     )
     assert solution.ys is not None
     return solution.ys, solution.result == diffrax.RESULTS.successful
+
+
+def _typical(equation: _Equation, domain: Domain) -> Array:
+    """The size of one payoff."""
+    payoff, size = equation.generator.problem.payoff, jnp.ones(())
+    if payoff.penalty is not None:
+        size = jnp.abs(payoff.without_claim())
+        if (claims := equation.generator.claims) is not None:
+            size += jnp.abs(claims.below * (equation.generator.elements.nodes < domain.scale)).max()
+    size *= equation.clock.dates[-1] ** payoff.power
+    return jnp.where(size > 0, size, 1.0)

@@ -57,7 +57,9 @@ class Operator(eqx.Module):
         """
         self, weight = jax.lax.stop_gradient((self, jnp.asarray(weight)))
         width, levels = self.width, len(self.killing) // self.width
-        local = jnp.asarray(sum(coefficient[..., None] * term.matrix for coefficient, term in self.terms))
+        local = jnp.asarray(
+            sum(coefficient[..., None] * term.matrix for coefficient, term in self.terms)
+        )
         nodes = local.shape[-1]
         claims = 0 * local if self.claims is None else self.claims.matrix
         claims = (self.claim_rate[:, None, None] * claims).reshape(levels, width, nodes, nodes)
@@ -70,13 +72,17 @@ class Operator(eqx.Module):
             return jnp.pad(jnp.moveaxis(found, -1, 0), ((0, offset), (0, 0), (0, 0)))
 
         def decompose(level: tuple[Array, ...]) -> tuple[Any, Array]:
-            local, claims, routing, rates = (x[:, :, None] if x.ndim == 3 else x[:, None, :, None] for x in level)
+            local, claims, routing, rates = (
+                x[:, :, None] if x.ndim == 3 else x[:, None, :, None] for x in level
+            )
             matrix = jnp.eye(width)[:, None, :, None] * local + routing * claims
             matrix = (matrix + rates * jnp.eye(nodes)[:, None]).reshape(width * nodes, -1)
             matrix = identity * jnp.eye(len(matrix)) - weight * matrix
             largest = jnp.abs(matrix).max(axis=1)
             # Where nothing moves, nothing is paid. Rows differ in scale as the elements do.
-            matrix = (matrix + jnp.diag(largest == 0)) / jnp.where(largest == 0, 1, largest)[:, None]
+            matrix = (matrix + jnp.diag(largest == 0)) / jnp.where(largest == 0, 1, largest)[
+                :, None
+            ]
             state = lx.LU().init(lx.MatrixLinearOperator(matrix), {})
             return state, jnp.where(largest == 0, 1, largest)
 

@@ -47,7 +47,9 @@ def penalty_source(
     end, size = edges[-1], jax.lax.stop_gradient(edges[len(edges) // 3]) * unit
     before_cuts, deficit_cuts = (penalty_breaks(penalty, k, size, size) / unit for k in (0, 1))
     # A cut that does not exist is put at zero, where it is harmless.
-    before_cuts, deficit_cuts = (jnp.where(x < jnp.inf, x, 0.0) for x in (before_cuts, deficit_cuts))
+    before_cuts, deficit_cuts = (
+        jnp.where(x < jnp.inf, x, 0.0) for x in (before_cuts, deficit_cuts)
+    )
 
     def moments(cuts: Array, high: Array, integrand: jax.tree_util.Partial) -> Array:
         cuts = jnp.sort(clamp(jnp.concatenate([edges, before_cuts, cuts]), 0.0, high))
@@ -69,7 +71,9 @@ def penalty_source(
         last = jnp.maximum(tail.knots[-1] * 10.0 ** (order - 14), r)
         last = jnp.where(tail.smooth(last) < 1e-9, last, tail.knots[-1])
         cuts = jnp.append(tail.knots - r, deficits(r))
-        deficit, weights = gauss_panels(jnp.sort(clamp(cuts, 0.0, jnp.maximum(last - r, 0.0))), order)
+        deficit, weights = gauss_panels(
+            jnp.sort(clamp(cuts, 0.0, jnp.maximum(last - r, 0.0))), order
+        )
         weights = weights * tail.density(r + deficit)
         return jnp.sum(weights * penalty(unit * r, unit * jnp.where(weights == 0, r, deficit)))
 

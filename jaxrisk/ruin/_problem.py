@@ -72,14 +72,17 @@ class Problem(eqx.Module):
     payoff: Payoff
     horizon: Array | None
     tolerance: Array
-    floor: Array  # A probability keeps a relative error of 100 tolerances down to this.
+    relative: Array  # The relative error allowed in a probability, down to `floor`.
+    floor: Array
     resolution: Resolution = eqx.field(static=True)
 
     @property
     def elements(self) -> int:
         if self.resolution.elements is not None:
             return self.resolution.elements
-        count = 32 + 8 * self.chain.may_grow() + 32 * bool(self.claims.atoms.size)
+        atoms = self.claims.atoms.shape[1]
+        is_sample = atoms > 2 or (atoms > 0 and not self.claims.series.size)
+        count = 32 + 8 * self.chain.may_grow() + (32 if is_sample else 8 * atoms)
         # A dense solve costs the cube of regimes × elements.
         return count if self.chain.width <= 3 else 3 * count // 4
 
@@ -90,7 +93,9 @@ class Problem(eqx.Module):
     def allowed(self, values: Array, typical: Array) -> Array:
         """The error allowed in each of `values`, given their typical size near zero capital."""
         if self.payoff.is_probability:
-            return self.tolerance * jnp.minimum(1.0, 100 * jnp.maximum(jnp.abs(values), self.floor))
+            return jnp.minimum(
+                self.tolerance, self.relative * jnp.maximum(jnp.abs(values), self.floor)
+            )
         return self.tolerance * jnp.maximum(jnp.abs(values), typical)
 
     def times(self, count: int) -> Array:

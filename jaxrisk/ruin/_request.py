@@ -41,10 +41,14 @@ class Request(NamedTuple):
             if name in settings:
                 value = settings[name]
                 if not (hasattr(value, "__index__") and least <= value <= most):
-                    raise ValueError(f"{name} is {value!r}; give an integer from {least} to {most}.")
+                    raise ValueError(
+                        f"{name} is {value!r}; give an integer from {least} to {most}."
+                    )
                 settings[name] = operator.index(value)
         if not isinstance(settings.get("solver"), diffrax.AbstractAdaptiveSolver | None):
-            raise ValueError("solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5().")
+            raise ValueError(
+                "solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5()."
+            )
         tolerance = scalar(settings.pop("tolerance", None), "tolerance")
         horizon, regime = scalar(horizon, "horizon"), scalar(regime, "regime")
         return cls(model, horizon, regime, tolerance, Resolution(**settings))

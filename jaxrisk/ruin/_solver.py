@@ -9,7 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.elements import Elements
@@ -17,15 +17,18 @@ from jaxrisk._numerics.polynomials import gauss
 from jaxrisk._numerics.remesh import equidistribute, place_edges
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.ruin._chain import Chain
+from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._curve import Curve, Nodal
 from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._forever import solve_forever
 from jaxrisk.ruin._generator import Generator
-from jaxrisk.ruin._horizon import Clock, solve_by_horizon
+from jaxrisk.ruin._horizon import solve_by_horizon
+from jaxrisk.ruin._lattice import Lattice
 from jaxrisk.ruin._problem import FINAL_ORDER, TRIAL_ORDER, Payoff, Problem, Resolution
 
 _MOST_TRIALS = 6
+_ROUNDING = 1e-13
 
 
 def pose(
@@ -44,23 +47,17 @@ def pose(
             f"{' and '.join(names)}. Give a horizon."
         )
     claims, gains = chain.tails(1), chain.tails(-1)
-    is_classical = (
-        horizon is None
-        and payoff.is_plain
-        and chain.size == 1
-        and chain.has_claims()
-        and not (chain.may_grow() or chain.any(lambda x: x._diffuses()))
-    )
-    if tolerance is None and claims.atoms.size:
-        tolerance = jnp.array(1e-6 if horizon is None else 1e-5)
-    elif tolerance is None:
-        tolerance = jnp.array(1e-8 if is_classical else 1e-7)
-    least = jnp.ones(())
+    is_classical = horizon is None and payoff.is_plain and chain.is_classical()
+    is_atomic = jnp.any(claims.masses > 0) | jnp.any(gains.masses > 0)
+    if tolerance is None:
+        smooth, atomic = 1e-8 if is_classical else 1e-7, 1e-6 if horizon is None else 1e-5
+        tolerance = jnp.where(is_atomic, atomic, smooth)
+    relative, least = jnp.where(is_atomic, 1000, 100) * tolerance, jnp.ones(())
     if is_classical:
         is_light = chain.map(lambda x: x.claims and x.claims._mgf_bound()) > 0  # pyright: ignore
         least = jnp.where(is_light[0], 1e-12, 1.0)
     least = jax.lax.stop_gradient(least if floor is None else jnp.minimum(least, floor))
-    return Problem(chain, claims, gains, payoff, horizon, tolerance, least, resolution)
+    return Problem(chain, claims, gains, payoff, horizon, tolerance, relative, least, resolution)
 
 
 def _input_checks(problem: Problem) -> Iterator[Check]:
@@ -94,6 +91,7 @@ class Trial(NamedTuple):
     curve: Curve
     excess: Float[Array, ""]  # The worst element's error over what is allowed.
     finished: Bool[Array, ""]
+    done: Int[Array, ""]  # How many meshes have been tried.
 
 
 class Setting(eqx.Module):
@@ -102,6 +100,7 @@ class Setting(eqx.Module):
     problem: Problem
     domain: Domain
     limit: FarField | Clock  # What closes the equation: large reserves, or the horizon.
+    lattice: Lattice | None
 
     @classmethod
     def of(cls, problem: Problem) -> tuple["Setting", list[Check]]:
@@ -113,7 +112,7 @@ class Setting(eqx.Module):
             found = limit.checks()
         else:
             limit, found = Clock.of(problem, domain.scale)
-        return cls(problem, domain, limit), checks + found
+        return cls(problem, domain, limit, Lattice.of(problem)), checks + found
 
     def _solve_on(self, elements: Elements, is_final: bool) -> Nodal:
         slip = self.domain.slip(elements.edges) if is_final else None
@@ -134,29 +133,34 @@ class Setting(eqx.Module):
         problem, domain, count = self.problem, self.domain, self.problem.elements
         guess = jnp.append(0.0, jnp.cumsum(domain.wanted)) * count / domain.wanted.sum()
 
-        def attempt(state: tuple[Array, Trial, int]) -> tuple[Array, Trial, int]:
-            edges, best, done = state
+        def attempt(state: tuple[Array, Trial]) -> tuple[Array, Trial]:
+            edges, best = state
+            done = best.done
             elements = Elements(edges, TRIAL_ORDER)
             nodal = self._solve_on(elements, is_final=False)
             allowed = problem.allowed(nodal.values, self._typical(elements, nodal.values))
-            last = jnp.abs(elements.modes(nodal.history)[..., -2:]) @ jnp.array([0.05, 0.5])
-            errors = (last.max(axis=0) / (elements.split(allowed).min(axis=-1) + 1e-300)).max(axis=0)
-            trial = Trial(Curve.of(problem, elements, nodal.values), errors.max(), nodal.finished)
+            curve = Curve.of(problem, elements, nodal.values)
+            missed = curve.roughness() + nodal.passing
+            errors = (missed / (elements.split(allowed).min(axis=-1) + 1e-300)).max(axis=0)
+            trial = Trial(curve, errors.max(), nodal.finished, done)
             better = (done == 0) | (trial.excess < best.excess)
             best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
             # Derivatives may vary where the value does not, so part of the first guess stays.
             least = 0.3 * jnp.diff(jnp.interp(jnp.log(edges), domain.logs, guess))
             edges = equidistribute(edges, errors, least, domain.pins, 0.7 * TRIAL_ORDER)
-            return edges, best, done + 1
+            return edges, best._replace(done=done + 1)
 
-        def unsettled(state: tuple[Array, Trial, int]) -> Array:
-            _, best, done = state
-            return is_valid & ((done == 0) | ((best.excess > 1) & best.finished & (done < _MOST_TRIALS)))
+        def unsettled(state: tuple[Array, Trial]) -> Array:
+            _, best = state
+            done = best.done
+            return is_valid & (
+                (done == 0) | ((best.excess > 1) & best.finished & (done < _MOST_TRIALS))
+            )
 
         edges = place_edges(domain.logs, domain.wanted, domain.pins, count)
         zeros = jnp.zeros((problem.chain.size, count * TRIAL_ORDER))
         blank = Curve(Elements(edges, TRIAL_ORDER), zeros, zeros, zeros)
-        start = edges, Trial(blank, jnp.array(jnp.inf), jnp.array(True)), 0
+        start = edges, Trial(blank, jnp.array(jnp.inf), jnp.array(True), jnp.array(0))
         return jax.lax.while_loop(unsettled, attempt, start)[1]
 
     def finish(self, trial: Trial) -> "Estimate":
@@ -167,8 +171,9 @@ class Setting(eqx.Module):
 
         local = jnp.concatenate([jnp.zeros(1), gauss(2 * FINAL_ORDER)[0], jnp.array([1 - 1e-9])])
         points = (elements.edges[:-1, None] + elements.widths[:, None] * local).ravel()
-        apart = jnp.abs(curve(problem.claims, points) - trial.curve(problem.claims, points))
+        apart = jnp.abs(curve(problem, points) - trial.curve(problem, points))
         errors = apart.reshape(problem.chain.size, elements.count, -1).max(axis=-1)
+        errors += elements.split(nodal.ripple).max(axis=-1)
         far_errors = elements.split(nodal.far_error).max(axis=-1)
         typical = self._typical(elements, nodal.values)
         rest = jax.lax.stop_gradient((errors, far_errors, typical))
@@ -195,6 +200,8 @@ class Estimate(eqx.Module):
         at_end = jnp.abs(self.value(start, u) - _certain(self.setting, start))
         outside = jnp.where(x > elements.edges[-1], at_end, 0.0)
         found = start @ self.errors[:, element], start @ self.far_errors[:, element] + outside
+        if (lattice := self.setting.lattice) is not None:
+            found = tuple(jnp.where(lattice.covers(u), _ROUNDING, error) for error in found)
         return jax.lax.stop_gradient(found)
 
 
@@ -207,9 +214,11 @@ def _certain(setting: Setting, start: Array) -> Array:
 
 def value_at(setting: Setting, curve: Curve, start: Array, u: Array) -> Array:
     problem = setting.problem
-    values = start @ curve(problem.claims, u / problem.chain.unit(0.0))
+    values = start @ curve(problem, u / problem.chain.unit(0.0))
     if isinstance(setting.limit, FarField) and problem.payoff.is_plain:
         values = jnp.where((start * (1 - setting.limit.doomed)).sum() == 0, 1.0, values)
+    if setting.lattice is not None:
+        values = jnp.where(setting.lattice.covers(u), setting.lattice.probability(u), values)
     if problem.payoff.is_probability:
         # Only the value is clipped: at a rate of zero, ψ is on its bound and still has a slope.
         values += jax.lax.stop_gradient(jnp.clip(values, 0.0, 1.0) - values)

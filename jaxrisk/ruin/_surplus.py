@@ -234,6 +234,11 @@ class Surplus(eqx.Module):
     def _claim_rate(self, t: ArrayLike) -> Array:
         return evaluate(jnp.zeros(()) if self.claim_rate is None else self.claim_rate, t)
 
+    def _claim_sizes(self) -> tuple[Array, Array]:
+        """The mean claim, and a typical magnitude that is always finite."""
+        law = self.claims
+        return (jnp.zeros(()), jnp.zeros(())) if law is None else (law._mean(), law._size())
+
     def _claim_scale(self, t: ArrayLike) -> Array:
         return evaluate(jnp.ones(()) if self.claim_scale is None else self.claim_scale, t)
 
