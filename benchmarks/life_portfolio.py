@@ -57,7 +57,7 @@ def thiele(age, reserves, exp):
 def with_scipy(ages, terms, tolerance):
     def premium(age, term):
         settings = {"method": "DOP853", "rtol": tolerance, "atol": tolerance, "args": (math.exp,)}
-        y = solve_ivp(thiele, (age + term, age), np.zeros(4)).y[:, -1]
+        y = solve_ivp(thiele, (age + term, age), np.zeros(4), **settings).y[:, -1]
         return y[0] / y[2]
 
     return np.array([premium(age, term) for age, term in zip(ages, terms, strict=True)])
