@@ -120,7 +120,7 @@ class RuinJob:
 
 
 @eqx.filter_jit
-def _gradient(model: ruin.Surplus, u: Array, settings: dict[str, Any]) -> tuple[Any, ruin.Solution]:
+def _gradient(model: ruin.Surplus, u: Any, settings: dict[str, Any]) -> tuple[Any, ruin.Solution]:
     """The derivatives of ψ at the first capital, and the solution at all of them."""
 
     def first(model: ruin.Surplus, u: Array) -> tuple[Array, ruin.Solution]:

@@ -2,7 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import polars as pl
@@ -54,8 +54,11 @@ def read_curve(
             raise ValueError(f"{path} has the maturity 0. List each rate at the end of its period.")
         years, values = years[1:], values[1:]  # A spot rate over no time discounts nothing.
     curve = life.ForwardCurve if forward else life.SpotCurve
-    quoted = {"annual" if compounding == "annual" else "force": values}
-    return curve(maturities=years, **quoted, extrapolation=extrapolation)
+    quoted: dict[str, Any] = {
+        "maturities": years,
+        "annual" if compounding == "annual" else "force": values,
+    }
+    return curve(**quoted, extrapolation=extrapolation)
 
 
 def _points(

@@ -25,7 +25,7 @@ def read_date(text: str) -> tuple[Reading, Reading]:
         serial = _SPREADSHEET_EPOCH + datetime.timedelta(days=int(text[:5]))
         return serial, serial
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text):
-        return (_date(*compact.groups()),) * 2
+        return _certain(*compact.groups())
     parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     if len(parts) != 3:
         return None, None
@@ -34,10 +34,10 @@ def read_date(text: str) -> tuple[Reading, Reading]:
         numbers = sorted((part for part in parts if part.isdecimal()), key=len)
         if len(words) > 1 or len(months) != 1:
             return None, None
-        return (_date(numbers[1], str(months[0]), numbers[0]),) * 2
+        return _certain(numbers[1], str(months[0]), numbers[0])
     first, second, third = parts
     if len(first) == 4:
-        return (_date(first, second, third),) * 2
+        return _certain(first, second, third)
     day_first, month_first = _date(third, second, first), _date(third, first, second)
     # Dotted dates are day first wherever they are in use.
     return day_first, (day_first if "." in text and day_first else month_first)
@@ -69,6 +69,10 @@ def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     years = years - (anniversary(years) > end)
     last = anniversary(years)
     return years + (end - last) / (anniversary(years + 1) - last)
+
+
+def _certain(year: str, month: str, day: str) -> tuple[Reading, Reading]:
+    return _date(year, month, day), _date(year, month, day)
 
 
 def _date(year: str, month: str, day: str) -> Reading:

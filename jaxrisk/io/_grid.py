@@ -210,7 +210,9 @@ def _from_parquet(data: bytes, path: Path) -> Grid:
             shown = shown.str.strip_suffix(".0")
         text[str(number)] = pl.concat([pl.Series([column.name]), shown])
         stored = shown.cast(pl.Float64) if column.dtype.is_numeric() else shown.clear(len(shown))
-        typed[str(number)] = pl.concat([pl.Series([None], dtype=float), stored.cast(pl.Float64)])
+        typed[str(number)] = pl.concat(
+            [pl.Series([None], dtype=pl.Float64), stored.cast(pl.Float64)]
+        )
     # The header is line 0, so that a line is a row's number.
     cells = _trim(pl.DataFrame(text)).with_columns(line=pl.int_range(pl.len()), fields=len(text))
     return Grid(str(path), cells, pl.DataFrame(typed))
