@@ -205,4 +205,4 @@ class Timeline:
         for place in order[1:]:
             earlier = dates[place] < date - TIE
             date, chosen = jnp.where(earlier, dates[place], date), jnp.where(earlier, place, chosen)
-        return date, [jnp.equal(chosen, place) for place in range(len(dates))]
+        return date, [jnp.asarray(chosen == place) for place in range(len(dates))]
