@@ -180,7 +180,7 @@ class Timeline:
         function, self.follows_functions = field.traced(), True
 
         def arguments(time: Array) -> list[Array]:
-            return [origin + time for origin in origins]
+            return [time + origin for origin in origins]
 
         def switches(time: Array) -> Array:
             return jnp.concatenate([function.switches(i, *arguments(time)) for i in jumping])
