@@ -23,7 +23,7 @@ def projected_tail(elements: Elements, tail: Tail) -> Float[Array, " node"]:
     edges = elements.edges
 
     def containing(z: Array) -> Array:
-        return jnp.searchsorted(edges, z, side="right")[:, None] - 1
+        return jnp.searchsorted(edges, z, side="right", method="compare_all")[:, None] - 1
 
     return elements.from_moments(tail.moments(edges[:-1], edges[1:], containing, elements.order))
 

@@ -8,6 +8,13 @@ _FIRST_GRADING = 2.0  # The log ratio of the pieces into which the first element
 _MOST_CHANGE = 0.4, 4.0  # The fewest and most elements that may replace one.
 
 
+def interpolate(x: Array, known: Array, values: Array) -> Array:
+    """`jnp.interp` for short tables. It compiles to one kernel, with no search loop."""
+    steps = jnp.diff(known)
+    passed = jnp.clip((x[:, None] - known[:-1]) / jnp.where(steps > 0, steps, 1), 0, 1)
+    return values[0] + jnp.sum(passed * jnp.diff(values), axis=1)
+
+
 def place_edges(logs: Array, wanted: Array, pins: Array, count: int) -> Float[Array, " edge"]:
     """Edges for `count` elements from zero to exp(logs[-1]), with an edge at each pin.
 
@@ -16,13 +23,13 @@ def place_edges(logs: Array, wanted: Array, pins: Array, count: int) -> Float[Ar
     """
     total = jnp.append(0.0, jnp.cumsum(wanted)) * count / wanted.sum()
     pinned = jnp.isfinite(pins)
-    marks = jnp.interp(jnp.log(jnp.where(pinned, pins, jnp.exp(logs[-1]))), logs, total)
+    marks = interpolate(jnp.log(jnp.where(pinned, pins, jnp.exp(logs[-1]))), logs, total)
     marks = jnp.concatenate([jnp.zeros(1), jnp.where(pinned, marks, count), total[-1:]])
     # Every stretch between pins gets one element, and the rest go where more are wanted.
     least = jnp.cumsum(jnp.append(True, pinned))
     more = jnp.cumsum(jnp.maximum(jnp.diff(marks) - 0.6, 0.0))
     index = jnp.append(0, least + jnp.round(more / more[-1] * (count - least[-1])).astype(int))
-    edges = jnp.exp(jnp.interp(jnp.interp(jnp.arange(count + 1), index, marks), total, logs))
+    edges = jnp.exp(interpolate(interpolate(jnp.arange(count + 1), index, marks), total, logs))
     edges = edges.at[0].set(0.0).at[-1].set(jnp.exp(logs[-1]))
     return edges.at[jnp.where(pinned, index[1:-1], count + 1)].set(pins, mode="drop")
 

@@ -1,7 +1,7 @@
 """The root of a monotone scalar function, differentiable to any order."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,8 @@ import optimistix as optx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxrisk._numerics.arrays import divide
+
+T = TypeVar("T")
 
 
 class _Search(NamedTuple):
@@ -40,6 +42,10 @@ class _GuardedSecant(optx.AbstractRootFinder):
         self, fn: Any, y: Array, args: Any, options: Any, state: _Search, tags: Any
     ) -> tuple[Array, _Search, Any]:
         value, aux = fn(y, args)
+        return *self.advance(y, value, state), aux
+
+    @eqx.filter_jit
+    def advance(self, y: Array, value: Array, state: _Search) -> tuple[Array, _Search]:
         low = jnp.where(value <= 0, y, state.low)
         high = jnp.where(value >= 0, y, state.high)
         secant = y - value * (y - state.last) / (value - state.last_value)
@@ -55,11 +61,7 @@ class _GuardedSecant(optx.AbstractRootFinder):
         least = jnp.minimum(self._resolution(y), high - low) / 2
         proposal = y - jnp.sign(value) * jnp.maximum(jnp.abs(proposal - y), least)
         moves = jnp.stack([state.moves[1], jnp.where(closed, jnp.abs(proposal - y), jnp.inf)])
-        return (
-            proposal,
-            _Search(low, high, y, value, 2 * state.stride, moves, jnp.isnan(value)),
-            aux,
-        )
+        return proposal, _Search(low, high, y, value, 2 * state.stride, moves, jnp.isnan(value))
 
     def terminate(  # pyright: ignore
         self, fn: Any, y: Array, args: Any, options: Any, state: _Search, tags: Any
@@ -67,8 +69,10 @@ class _GuardedSecant(optx.AbstractRootFinder):
         result = optx.RESULTS.where(state.failed, optx.RESULTS.nonfinite, optx.RESULTS.successful)
         return state.failed | (state.high - state.low <= self._resolution(y)), result
 
-    def postprocess(self, fn: Any, y: Array, aux: Any, *_: Any) -> tuple[Array, Any, dict]:  # pyright: ignore
-        return y, aux, {}
+    def postprocess(  # pyright: ignore
+        self, fn: Any, y: Array, aux: Any, args: Any, options: Any, state: _Search, *_: Any
+    ) -> tuple[Array, Any, dict]:
+        return state.last, aux, {}
 
     def _resolution(self, y: Array) -> Array:
         return self.atol + self.rtol * jnp.abs(y)
@@ -83,22 +87,35 @@ def increasing_root(
     found to `tolerance * (1 + |root|)`. `f` may be infinite, but NaN ends the search. The root
     is differentiable in what `f` closes over, by the implicit function theorem.
     """
-
-    root, found = find_root(f, guess, tolerance=tolerance, max_steps=max_steps)
+    root, found, _ = find_root(lambda x: (f(x), None), guess, tolerance, max_steps)
     return implicit(f, root), found
 
 
 def find_root(
-    f: Callable[[Array], Array], guess: ArrayLike, *, tolerance: float, max_steps: int
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The search of `increasing_root` alone. The root has no derivative."""
-    guess = jnp.asarray(guess, dtype=float)
+    f: Callable[[Array], tuple[Array, T]],
+    guess: ArrayLike,
+    tolerance: float,
+    max_steps: int,
+    *,
+    in_python: bool = False,
+) -> tuple[Float[Array, ""], Bool[Array, ""], T]:
+    """The search of `increasing_root` alone, which also keeps what else `f` gave at the root.
+
+    Neither has a derivative. `in_python` needs concrete numbers, and spares compiling `f` anew.
+    """
+    guess, solver = jnp.asarray(guess, dtype=float), _GuardedSecant(tolerance, tolerance)
+    if in_python:
+        state, kept = solver.init(f, guess, None, None), None
+        for _ in range(max_steps):
+            guess, state, kept = solver.step(lambda x, _: f(x), guess, None, None, state, None)
+            if solver.terminate(f, guess, None, None, state, None)[0]:
+                return state.last, ~state.failed, kept
+        return state.last, jnp.array(False), kept  # pyright: ignore
     converted = eqx.filter_closure_convert(lambda x, _: f(x), guess, None)
     numbers, rest = eqx.partition((converted, guess), eqx.is_array)
     converted, guess = eqx.combine(jax.lax.stop_gradient(numbers), rest)
-    solver = _GuardedSecant(rtol=tolerance, atol=tolerance)
-    found = optx.root_find(converted, solver, guess, max_steps=max_steps, throw=False)
-    return found.value, found.result == optx.RESULTS.successful
+    found = optx.root_find(converted, solver, guess, has_aux=True, max_steps=max_steps, throw=False)
+    return found.value, found.result == optx.RESULTS.successful, found.aux
 
 
 def implicit(f: Callable[[Array], Array], root: Array) -> Float[Array, ""]:

@@ -1,5 +1,6 @@
 """The one form in which the solvers see every model: a surplus in each state of a Markov chain."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +18,8 @@ from jaxrisk.ruin._environments import ByCount, Model, Regimes
 from jaxrisk.ruin._surplus import Surplus
 
 T = TypeVar("T")
+
+_KNOT_BLOCK = 64
 
 
 class Coefficients(NamedTuple):
@@ -106,7 +109,14 @@ class Chain(eqx.Module):
         return self.size == 1 and self.has_claims() and not more
 
     def has_claims(self) -> bool:
-        return self.any(lambda x: x.claims is not None)
+        return self.any(lambda x: x.claim_rate is not None)
+
+    def without_claim_laws(self) -> "Chain":
+        groups = [
+            eqx.tree_at(lambda x: x.claims, group, None) if group.claims else group
+            for group in self.groups
+        ]
+        return dataclasses.replace(self, groups=tuple(groups))
 
     def unit(self, t: ArrayLike) -> Array:
         """The claim scale, which all states share."""
@@ -144,7 +154,9 @@ class Chain(eqx.Module):
             return Tail.of(lambda z: law._beyond(sign * z, sign > 0), knots, sign * values, masses)
 
         parts = [jax.vmap(tabulate)(group) for group in self.groups]
-        sizes = max(x.knots.shape[1] for x in parts), max(x.atoms.shape[1] for x in parts)
+        knots, atoms = max(x.knots.shape[1] for x in parts), max(x.atoms.shape[1] for x in parts)
+        # Round sizes let different laws share one compiled solver.
+        sizes = knots if knots == 1 else knots + -knots % _KNOT_BLOCK, atoms
         return self._in_order([jax.vmap(lambda x: x.padded(*sizes))(part) for part in parts])
 
     def start(self, regime: Array | None) -> tuple[Float[Array, " state"], list[Check]]:

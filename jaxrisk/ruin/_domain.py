@@ -24,12 +24,13 @@ class Domain(eqx.Module):
     end: Float[Array, ""]
     is_capped: Bool[Array, ""]  # The solution need not be negligible at the end.
     thresholds: Float[Array, "state threshold"]
+    run_off: RunOff | None
     pins: Float[Array, " pin"]
     logs: Float[Array, " point"]  # The first guess: so many elements between these logarithms.
     wanted: Float[Array, " stretch"]
 
     @classmethod
-    def of(cls, problem: Problem, count: int) -> tuple["Domain", list[Check]]:
+    def of(cls, problem: Problem) -> tuple["Domain", list[Check]]:
         fixed = jax.lax.stop_gradient(problem)
         scale, features, cap = _scales(fixed)
         thresholds, checks = _thresholds(problem, scale, cap)
@@ -52,12 +53,12 @@ class Domain(eqx.Module):
         distance = jnp.abs(middle[:, None] - jnp.log(features) - 1.5).min(axis=1)
         density = 0.25 + 1 / (1 + (distance / 3) ** 2)
         density += jnp.where(is_capped, 0.0, depth * jnp.exp(middle) / end / 4)
-        pins = _pins(problem, edges, end, count // 2)
-        return cls(scale, end, is_capped, thresholds, pins, logs, density), checks
+        pins = _pins(problem, edges, end, problem.elements // 2)
+        return cls(scale, end, is_capped, thresholds, run_off, pins, logs, density), checks
 
     def moving(self, edges: Array) -> Array:
         """The same edges, but those on pins have the pins' derivatives."""
-        index = jnp.searchsorted(edges, self.pins)
+        index = jnp.searchsorted(edges, self.pins, method="compare_all")
         return edges.at[index].add(_tangent(self.pins), mode="drop")
 
     def slip(self, edges: Array) -> Float[Array, "state edge"] | None:
@@ -79,7 +80,7 @@ def _scales(problem: Problem) -> tuple[Array, Array, Array]:
     chain, inf = problem.chain, jnp.inf
     at_zero = jax.vmap(lambda t: chain.coefficients(t, jnp.zeros(1)))(problem.times(9))
     drift, variance = jnp.abs(at_zero.drift).max(axis=(0, 2)), at_zero.variance.max(axis=(0, 2))
-    sizes = chain.map(Surplus._claim_sizes)[1]
+    sizes = problem.claim_sizes
     flow = drift + at_zero.claim_rate.max(axis=0) * sizes
 
     def pace(surplus: Surplus) -> Array:

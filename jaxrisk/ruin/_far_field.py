@@ -4,6 +4,8 @@ A power tail is still far from zero at the end of any mesh, so its known form gi
 condition there.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from jaxrisk._numerics.markov import is_unique, limit_matrix, perron_gap, statio
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk._numerics.roots import increasing_root
 from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._generator import factor_quadrature
 from jaxrisk.ruin._problem import Problem
 from jaxrisk.ruin._surplus import Surplus
@@ -33,12 +36,12 @@ class FarField(eqx.Module):
     net_drift: Float[Array, ""]
     decay: Float[Array, ""]  # With growth, ψ_i(r) tends to a multiple of profile_i r^-decay.
     profile: Float[Array, " state"]
-    settled: Bool[Array, ""]
+    anchors: Float[Array, " anchor"]  # Two reserves from which the known form is assumed.
+    excess: Float[Array, "anchor state"]  # E max(Z - anchor, 0).
 
     @classmethod
-    def of(cls, problem: Problem, far: Array) -> "FarField":
-        """`far` is a reserve at which the coefficients have their limiting form."""
-        chain = problem.chain
+    def of(cls, problem: Problem, domain: Domain) -> tuple["FarField", list[Check]]:
+        chain, far = problem.chain, jnp.where(domain.is_capped, 1.0, 1e6) * domain.end
         points = far * jnp.array([0.0, 1.0, 2.0, 1.37, 1.71])
         drift, variance, rate, switching = chain.coefficients(0.0, points)
         limit = limit_matrix(switching)
@@ -78,36 +81,41 @@ class FarField(eqx.Module):
         if chain.may_grow():
             fades = grows & ~losing[0, 0]
             decay, profile = _power_tail(problem, slope, curvature, switching, weights, fades)
-        settled = jnp.all(losing == losing[:, :1])
-        return cls(
-            doomed, critical, unique, weights, grows, weights @ net[:, 0], decay, profile, settled
-        )
-
-    def checks(self) -> list[Check]:
+        anchors = domain.end / jnp.array([16.0, 256.0])
+        excess = chain.map(lambda x: _stop_loss(x, anchors)).T
         message = "premium has no limit as the reserve grows, so ruin ever is not determined."
-        return [Check(self.settled, f"{message} Give a horizon.")]
+        checks = [Check(losing == losing[:, :1], f"{message} Give a horizon.")]
+        fields = doomed, critical, unique, weights, grows, weights @ net[:, 0], decay, profile
+        return cls(*fields, anchors, excess), checks
 
-    def far_value(
-        self, problem: Problem, elements: Elements, paid: Array, reached: Array, anchor: Array
+    def far_values(
+        self, problem: Problem, elements: Elements, paid: Array, reached: Array
+    ) -> Float[Array, " anchor"]:
+        """The θ for which `paid + θ reached` has the known form between an anchor and the end."""
+        find = functools.partial(self._far_value, problem, elements, jnp.stack([paid, reached]))
+        return jax.vmap(find)(self.anchors, self.excess)
+
+    def _far_value(
+        self, problem: Problem, elements: Elements, both: Array, anchor: Array, excess: Array
     ) -> Array:
-        """The θ for which `paid + θ reached` has the known form between `anchor` and the end."""
-        both = jnp.stack([paid, reached])
         at_anchor = elements.interpolate(both, anchor[None])[..., 0]
         fall = (anchor / elements.edges[-1]) ** self.decay
         mismatch = jnp.array([0.0, self.weights @ self.profile]) - fall * at_anchor @ self.weights
         if problem.claims.series.size:
-            flux = self._flux(problem, elements, both, at_anchor, anchor)
+            flux = self._flux(problem, elements, both, at_anchor, anchor, excess)
             mismatch = jnp.where(self.grows, mismatch, flux)
         return -divide(mismatch[0], mismatch[1])
 
     def _flux(
-        self, problem: Problem, elements: Elements, both: Array, at_anchor: Array, anchor: Array
+        self,
+        problem: Problem,
+        elements: Elements,
+        both: Array,
+        at_anchor: Array,
+        anchor: Array,
+        excess: Array,
     ) -> Array:
         """Without growth, the equation integrates to the Pollaczek-Khinchine balance."""
-
-        def excess(surplus: Surplus) -> Array:
-            found = jnp.zeros(()) if surplus.claims is None else surplus.claims._stop_loss(anchor)
-            return jnp.where(jnp.isfinite(found), found, 0.0)
 
         def setback(tail: Tail, values: Array) -> Array:
             cuts = jnp.clip(jnp.append(tail.knots, anchor - elements.edges), 0.0, anchor)
@@ -117,9 +125,14 @@ class FarField(eqx.Module):
 
         at_ruin = jnp.array([problem.payoff.cause != "oscillation", 0.0])[:, None]
         lost = jax.vmap(setback, (0, 1), 1)(problem.claims, both)
-        lost += (at_ruin - at_anchor) * problem.chain.map(excess)
+        lost += (at_ruin - at_anchor) * excess
         rate = problem.chain.map(lambda surplus: surplus._claim_rate(0.0))
         return (self.net_drift * at_anchor - rate * lost) @ self.weights
+
+
+def _stop_loss(surplus: Surplus, levels: Array) -> Array:
+    found = jnp.zeros_like(levels) if surplus.claims is None else surplus.claims._stop_loss(levels)
+    return jnp.where(jnp.isfinite(found), found, 0.0)
 
 
 def _log_jumps(surplus: Surplus) -> tuple[Array, Array]:

@@ -44,9 +44,7 @@ def solve_forever(generator: Generator, domain: Domain, far: FarField) -> Nodal:
         # If ruin is certain, large reserves only come down, and the end needs no condition.
         last = elements.interpolate(jnp.stack([paid, reached]), domain.end[None])[..., 0]
         free = divide(last[0] @ far.weights, 1 - last[1] @ far.weights)
-        near, further = jax.vmap(lambda x: far.far_value(problem, elements, paid, reached, x))(
-            domain.end / jnp.array([16.0, 256.0])
-        )
+        near, further = far.far_values(problem, elements, paid, reached)
         value = jnp.where(fades, near, jnp.where(flows_out, free, 0.0))
         ignored = truncation_loss(elements, paid - far.doomed[:, None] * payoff.is_plain, domain)
         doubt = jnp.where(fades, jnp.abs(near - further), jnp.where(flows_out, 0.0, ignored))

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.checks import Check, Status, checked, reported
-from jaxrisk._numerics.functions import Function
+from jaxrisk._numerics.functions import Function, trace_functions
 from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin._estimate import Estimate, Verdict
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._problem import Cause, Options, Payoff
-from jaxrisk.ruin._request import Request, Verdict, scalar
-from jaxrisk.ruin._solver import Estimate
+from jaxrisk.ruin._request import Request, capital_check, scalar
 
 Capital = Float[ArrayLike, "*shape"]
 Result = Float[Array, "*shape"]
@@ -63,7 +63,7 @@ def probability(
     0.10826823
     """
     request = Request.of(model, horizon, regime, options)
-    return _expectation(request, Payoff(cause=_cause(cause)), as_float(u, "u"))
+    return _expectation(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
 
 
 def solve(
@@ -86,7 +86,7 @@ def solve(
         solver: An implicit, adaptive diffrax solver to use in place of the built-in one.
     """
     request = Request.of(model, horizon, regime, options)
-    fields, status = _solution(request, Payoff(cause=_cause(cause)), as_float(u, "u"))
+    fields, status = _solution(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
     return Solution(*fields, status)
 
 
@@ -106,8 +106,13 @@ def surface(
     horizons = as_float(horizons, "horizons")
     if horizons.ndim != 1:
         raise ValueError(f"horizons has shape {horizons.shape}; give a list of times.")
-    request = Request.of(model, None, regime, options)
-    return _surface(request, Payoff(cause=_cause(cause)), as_float(u, "u"), horizons)
+
+    def row(horizon: Array) -> Array:
+        return probability(model, u, horizon, regime, cause=cause, **options)
+
+    if horizons.size == 0 or is_traced((horizons + 0.0, trace_functions(model), u, regime)):
+        return jax.lax.map(row, horizons)
+    return jnp.stack([row(horizon) for horizon in horizons])
 
 
 def gerber_shiu(
@@ -128,9 +133,10 @@ def gerber_shiu(
 
     The chance of ruin with a deficit above 2 is `penalty=lambda before, deficit: deficit > 2`.
     """
-    function = None if penalty is None else Function.of(penalty, "penalty", 2)
+    function = None if penalty is None else Function.of(penalty, "penalty", 2).traced()
     payoff = Payoff(discount=scalar(discount, "discount"), penalty=function)
-    return _expectation(Request.of(model, horizon, regime, options), payoff, as_float(u, "u"))
+    request = Request.of(model, horizon, regime, options)
+    return _expectation(Estimate.of(request, payoff), as_float(u, "u"))
 
 
 def time_moment(
@@ -150,7 +156,7 @@ def time_moment(
     if not hasattr(k, "__index__") or not 1 <= k <= 8:
         raise ValueError(f"k is {k!r}; give an integer from 1 to 8.")
     request = Request.of(model, horizon, regime, options)
-    return _expectation(request, Payoff(power=operator.index(k)), as_float(u, "u"))
+    return _expectation(Estimate.of(request, Payoff(power=operator.index(k))), as_float(u, "u"))
 
 
 def expected_lifetime(
@@ -164,7 +170,11 @@ def expected_lifetime(
 
     Without a horizon it is infinite, unless the reserve drifts toward certain ruin.
     """
-    value, is_infinite = _lifetime(Request.of(model, horizon, regime, options), as_float(u, "u"))
+    request, u = Request.of(model, horizon, regime, options), as_float(u, "u")
+    found = Estimate.of(request, Payoff(power=1, from_horizon=horizon is not None))
+    if horizon is not None:
+        return _lifetime_within(found, u)
+    value, is_infinite = _whole_lifetime(found, u)
     return jnp.where(is_infinite & ~jnp.isnan(value), jnp.inf, value)
 
 
@@ -174,57 +184,45 @@ def _cause(cause: Cause | None) -> Cause | None:
     return cause
 
 
-def _evaluate(request: Request, payoff: Payoff, u: Array) -> tuple[Verdict, Estimate, Array]:
-    found, start, checks = request.estimate(payoff)
-    checks.append(Check(jnp.isfinite(u), "u is {0}; give a finite capital.", (u,)))
-    if not payoff.is_plain:
-        checks.append(Check(u >= 0, "u is {0}; give a capital of zero or more.", (u,)))
-    *numbers, accuracy = request.judge(found, start, jnp.where(u >= 0, u, 0.0).ravel())
-    value, error, truncation = (x.reshape(u.shape) for x in numbers)
-    if payoff.power and isinstance(far := found.setting.limit, FarField):
+def _judge(found: Estimate, u: Array) -> Verdict:
+    payoff, limit = found.setting.problem.payoff, found.setting.limit
+    checks = [*found.status.checks(), capital_check(u, may_be_negative=payoff.is_plain)]
+    if payoff.power and isinstance(limit, FarField):
         message = "The mean time to ruin is infinite: the reserve has no drift. Give a horizon."
-        accuracy.insert(0, Check(start @ far.critical == 0, message))
-    return Verdict(jnp.where(u < 0, 1.0, value), error, truncation, checks + accuracy), found, start
+        checks.append(Check(found.setting.start @ limit.critical == 0, message))
+    *numbers, accuracy = found.judge(jnp.where(u >= 0, u, 0.0).ravel())
+    value, error, truncation = (x.reshape(u.shape) for x in numbers)
+    return Verdict(jnp.where(u < 0, 1.0, value), error, truncation, checks + accuracy)
 
 
 @checked
-def _expectation(request: Request, payoff: Payoff, u: Array) -> tuple[Array, Status]:
-    verdict, _, _ = _evaluate(request, payoff, u)
+def _expectation(found: Estimate, u: Array) -> tuple[Array, Status]:
+    verdict = _judge(found, u)
     return verdict.value, Status.of(verdict.checks)
 
 
 @reported
-def _solution(request: Request, payoff: Payoff, u: Array) -> tuple[tuple[Array, ...], Status]:
-    (*numbers, checks), found, _ = _evaluate(request, payoff, u)
-    chain, curve = found.setting.problem.chain, found.curve
-    values = curve(found.setting.problem, curve.elements.nodes)[: chain.width]
-    whole = curve.elements.nodes * chain.unit(0.0), jnp.clip(values, 0, 1)
-    return (*numbers, *whole), Status.of(checks)
+def _solution(found: Estimate, u: Array) -> tuple[tuple[Array, ...], Status]:
+    *numbers, checks = _judge(found, u)
+    problem, curve = found.setting.problem, found.final.curve
+    values = jnp.clip(curve(problem, curve.elements.nodes)[: problem.chain.width], 0, 1)
+    return (*numbers, curve.elements.nodes * problem.chain.unit(0.0), values), Status.of(checks)
 
 
 @checked
-def _surface(request: Request, payoff: Payoff, u: Array, horizons: Array) -> tuple[Array, Status]:
-    def row(horizon: Array) -> tuple[Array, Status]:
-        verdict, _, _ = _evaluate(request._replace(horizon=horizon), payoff, u)
-        return verdict.value, Status.of(verdict.checks)
-
-    values, statuses = jax.lax.map(row, horizons)
-    return values, Status.of(statuses.checks())
+def _lifetime_within(found: Estimate, u: Array) -> tuple[Array, Status]:
+    verdict = _judge(found, u)
+    return found.setting.problem.horizon - verdict.value, Status.of(verdict.checks)  # pyright: ignore
 
 
 @checked
-def _lifetime(request: Request, u: Array) -> tuple[tuple[Array, Array], Status]:
-    if request.horizon is not None:
-        verdict, _, _ = _evaluate(request, Payoff(power=1, from_horizon=True), u)
-        return (request.horizon - verdict.value, jnp.array(False)), Status.of(verdict.checks)
-    found, start, checks = request.estimate(Payoff(power=1))
-    far = found.setting.limit
+def _whole_lifetime(found: Estimate, u: Array) -> tuple[tuple[Array, Array], Status]:
+    """The infinities travel apart, or they would make every gradient NaN."""
+    start, far = found.setting.start, found.setting.limit
     assert isinstance(far, FarField)
     is_infinite = start @ ((far.doomed < 1) | far.critical) > 0
-    checks.append(
-        Check((u >= 0) & (u < jnp.inf), "u is {0}; give a capital of zero or more.", (u,))
-    )
-    verdict = request.judge(found, start, u.ravel())
+    verdict = found.judge(u.ravel())
+    checks = [*found.status.checks(), capital_check(u)]
     checks += [check._replace(holds=check.holds | is_infinite) for check in verdict.checks]
     # A start at zero with diffusion or a downward drift is ruin at once.
     drift, variance, _, _ = found.setting.problem.chain.coefficients(0.0, jnp.zeros(1))

@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.radau import Radau, factor_stages
-from jaxrisk.ruin._annuities import RunOff
 from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._curve import Nodal, truncation_loss
 from jaxrisk.ruin._domain import Domain
@@ -67,7 +66,7 @@ class _Equation(eqx.Module):
 
 def solve_by_horizon(generator: Generator, domain: Domain, clock: Clock, is_final: bool) -> Nodal:
     problem, elements = generator.problem, generator.elements
-    run_off = RunOff.of(problem)
+    run_off = domain.run_off
     if run_off is None:
         return _by_steps(generator, domain, clock, is_final)
 

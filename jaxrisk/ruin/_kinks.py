@@ -57,7 +57,7 @@ class Travelling(NamedTuple):
         if chain.any(lambda x: x._diffuses() or x._invests()):
             return None
         drift, _, rate, switching = chain.coefficients(0.0, jnp.zeros(1))
-        rises = drift[:, 0] > 1e-4 * rate * chain.map(lambda x: x._claim_sizes()[1])
+        rises = drift[:, 0] > 1e-4 * rate * problem.claim_sizes
         speed = jnp.where(rises, drift[:, 0], 0.0)
         stays = 1.0 if chain.routing is None else jnp.diag(chain.routing)
         return cls(

@@ -69,6 +69,7 @@ class Problem(eqx.Module):
     chain: Chain
     claims: Tail
     gains: Tail
+    claim_sizes: Array  # A typical magnitude in each state.
     payoff: Payoff
     horizon: Array | None
     tolerance: Array

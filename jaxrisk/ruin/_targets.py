@@ -1,5 +1,6 @@
 """The capital or the premium that brings the probability of ruin down to a target."""
 
+import dataclasses
 from typing import Unpack
 
 import equinox as eqx
@@ -7,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, divide, require_scalar
+from jaxrisk._numerics.arrays import as_float, divide, is_traced, require_scalar
 from jaxrisk._numerics.checks import Check, Status, accurate, checked
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.roots import find_root, implicit, increasing_root
+from jaxrisk.ruin._chain import Chain
 from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin._estimate import Estimate, Verdict, probe_of, value_at
 from jaxrisk.ruin._problem import Options, Payoff
-from jaxrisk.ruin._request import Request, Verdict
-from jaxrisk.ruin._solver import Setting, value_at
+from jaxrisk.ruin._request import Request, capital_check
+from jaxrisk.ruin._setting import Setting, prepare
+from jaxrisk.ruin._solver import Trial, adapt, finish
 from jaxrisk.ruin._surplus import Surplus
 
 
@@ -35,7 +39,8 @@ def capital(
     >>> print(f"{ruin.capital(book, target=0.008):.5f}")  # 5 log(100)
     23.02585
     """
-    return _capital(Request.of(model, horizon, regime, options), as_float(target, "target"))
+    request, target = Request.of(model, horizon, regime, options), as_float(target, "target")
+    return _capital(Estimate.of(request, Payoff(), _floor(target)), target)
 
 
 def premium(
@@ -64,6 +69,11 @@ def _target_check(target: Array) -> Check:
     return Check((target > 0) & (target < 1), message, (target,))
 
 
+@jax.jit
+def _floor(target: Array) -> Array:
+    return jnp.where(_target_check(target).holds, target, 1.0).min(initial=1.0)
+
+
 def _shortfall(probability: Array, target: Array) -> Array:
     """Rises as the probability falls, and is close to linear in both capital and premium."""
     return jnp.log(target) - jnp.log(jnp.maximum(probability, 1e-6 * target))
@@ -83,17 +93,16 @@ def _hit_checks(verdict: Verdict, target: Array, must_hit: Array, what: str) -> 
 
 
 @checked
-def _capital(request: Request, target: Array) -> tuple[Array, Status]:
+def _capital(found: Estimate, target: Array) -> tuple[Array, Status]:
     targets = target.ravel()
-    found, start, checks = request.estimate(Payoff(), floor=targets.min(initial=1.0))
     domain, unit = found.setting.domain, found.setting.problem.chain.unit(0.0)
     scale, end = jax.lax.stop_gradient((unit * domain.scale, unit * domain.end))
-    at_zero, at_end = found.value(start, jnp.stack([0.0, end]))
+    at_zero, at_end = found.value(jnp.stack([0.0, end]))
     is_needed = at_zero > targets
 
     def search(target: Array, is_sought: Array) -> Array:
         def excess(x: Array) -> Array:
-            probability = found.value(start, scale * jnp.exp(jnp.minimum(x, 100.0))[None])[0]
+            probability = found.value(scale * jnp.exp(jnp.minimum(x, 100.0))[None])[0]
             return jnp.where(is_sought, _shortfall(probability, target), x)
 
         return scale * jnp.exp(increasing_root(excess, 0.0, tolerance=1e-12)[0])
@@ -103,10 +112,11 @@ def _capital(request: Request, target: Array) -> tuple[Array, Status]:
         "No capital reaches target {0}: the probability of ruin is still {1} at a capital of {2}. "
         "Raise the premium or the target."
     )
-    checks += [
+    checks = [
+        *found.status.checks(),
         _target_check(targets),
         Check(~(at_end >= targets), message, (targets, at_end, end)),
-        *_hit_checks(request.judge(found, start, u), targets, is_needed, "capital"),
+        *_hit_checks(found.judge(u), targets, is_needed, "capital"),
     ]
     return u.reshape(target.shape), Status.of(checks)
 
@@ -129,51 +139,84 @@ def _with_premium(model: Model, factor: Array) -> Model:
     return jax.tree.map(scaled, model, is_leaf=lambda node: isinstance(node, Surplus))
 
 
-@checked
-def _premium(request: Request, u: Array, target: Array) -> tuple[Array, Status]:
-    shape, start, start_checks = request._replace(
-        model=_with_premium(request.model, jnp.ones(()))
-    ).problem(Payoff())
-    per_factor = start @ shape.chain.map(lambda x: evaluate(x.premium, 0.0, u))
-    early = [
-        _target_check(target),
-        Check((u >= 0) & (u < jnp.inf), "u is {0}; give a capital of zero or more.", (u,)),
-        Check(per_factor != 0, "premium is zero at the start, so it cannot be scaled."),
-        *start_checks,
-    ]
+class _Pricing(eqx.Module):
+    """The search runs over x, for a premium of outgo + spread sinh(x) at the start."""
 
-    def typical(surplus: Surplus) -> Array:
-        size = jnp.zeros(()) if surplus.claims is None else surplus.claims._size()
-        return jnp.stack([surplus._claim_rate(0.0) * size, surplus._variance(0.0, 0.0), size])
+    outgo: Array
+    spread: Array
+    per_factor: Array  # That premium when the factor on the model's own is one.
 
-    outgo, variance, size = start @ shape.chain.map(typical)
-    spread = 0.2 * outgo + divide(variance, u + size)
-    outgo, spread = jax.lax.stop_gradient((outgo, jnp.where(spread > 0, spread, 1.0)))
+    @staticmethod
+    @eqx.filter_jit
+    def of(request: Request, u: Array) -> "_Pricing":
+        chain = Chain.of(_with_premium(request.model, jnp.ones(())))
 
-    def repriced(x: Array) -> Request:
-        factor = divide(outgo + spread * jnp.sinh(x), per_factor)
-        return request._replace(model=_with_premium(request.model, factor))
+        def figures(surplus: Surplus) -> Array:
+            size, rate = surplus._claim_sizes()[1], surplus._claim_rate(0.0)
+            first = evaluate(surplus.premium, 0.0, u)
+            return jnp.stack([rate * size, surplus._variance(0.0, 0.0), size, first])
 
-    def prepare(x: Array) -> tuple[Setting, list[Check]]:
-        return Setting.of(repriced(x).problem(Payoff(), floor=target)[0])
+        outgo, variance, size, per_factor = chain.start(request.regime)[0] @ chain.map(figures)
+        spread = 0.2 * outgo + divide(variance, u + size)
+        return _Pricing(
+            *jax.lax.stop_gradient((outgo, jnp.where(spread > 0, spread, 1.0))), per_factor
+        )
 
-    def trial_excess(x: Array) -> Array:
-        setting, checks = prepare(x)
-        checks += [*early, Check(jnp.abs(x) < 40, "")]
-        probability = value_at(setting, setting.adapt(checks).curve, start, u[None])[0]
-        excess = jnp.where(Status.of(checks).ok, _shortfall(probability, target), jnp.nan)
-        return jnp.where(jnp.abs(excess) < 1e-9, 0.0, excess)
+    def premium(self, x: Array) -> Array:
+        return self.outgo + self.spread * jnp.sinh(x)
 
-    # The search needs only trial solves. One final solve checks the root and differentiates it.
-    root, is_found = find_root(trial_excess, 1.0, tolerance=1e-10, max_steps=60)
-    setting, checks = prepare(root)
-    trial = setting.adapt(checks)
-    verdict = repriced(root).judge(setting.finish(trial), start, u[None])
+    @eqx.filter_jit
+    def apply(self, request: Request, x: Array) -> Request:
+        factor = divide(self.premium(x), self.per_factor)
+        return dataclasses.replace(request, model=_with_premium(request.model, factor))
+
+
+def _premium(request: Request, u: Array, target: Array) -> Array:
+    """The search needs only trial solves. One final solve checks the root and differentiates it."""
+    pricing, floor = _Pricing.of(request, u), jax.lax.stop_gradient(_floor(target))
+    fixed = jax.lax.stop_gradient((pricing, request, u, target))
+
+    def attempt(x: Array) -> tuple[Array, tuple[Setting, Status, Trial]]:
+        pricing, request, u, target = fixed
+        setting, status = prepare(pricing.apply(request, x), Payoff(), floor)
+        trial = adapt(setting, status.ok)
+        return _trial_excess(setting, trial, status.ok, x, u, target), (setting, status, trial)
+
+    root, is_found, (setting, status, trial) = find_root(
+        attempt, 1.0, 1e-10, 60, in_python=not is_traced((fixed, floor))
+    )
 
     def final_excess(x: Array) -> Array:
-        return prepare(x)[0].finish(trial).value(start, u[None])[0] - target
+        setting, _ = prepare(pricing.apply(request, x), Payoff(), floor)
+        return value_at(setting, finish(setting, trial).curve, u[None])[0] - target
 
+    probe = probe_of(fixed[0].apply(fixed[1], root), Payoff())
+    found = Estimate(request, setting, status, finish(setting, trial), probe)
+    if is_traced((request, u, target)):
+        root = implicit(final_excess, root)
+    return _checked_premium(found, pricing, root, is_found, u, target)
+
+
+@eqx.filter_jit
+def _trial_excess(
+    setting: Setting, trial: Trial, is_valid: Array, x: Array, u: Array, target: Array
+) -> Array:
+    excess = _shortfall(value_at(setting, trial.curve, u[None])[0], target)
+    is_valid &= capital_check(u).holds & _target_check(target).holds & (jnp.abs(x) < 40)
+    return jnp.where(is_valid, jnp.where(jnp.abs(excess) < 1e-9, 0.0, excess), jnp.nan)
+
+
+@checked
+def _checked_premium(
+    found: Estimate, pricing: _Pricing, root: Array, is_found: Array, u: Array, target: Array
+) -> tuple[Array, Status]:
     message = "No premium gives target {0} at capital {1}. Change the target or the capital."
-    checks = [*early, *Setting.of(shape)[1], Check(is_found, message, (target, u)), *checks]
-    checks += _hit_checks(verdict, target, jnp.array(True), "premium")
-    return outgo + spread * jnp.sinh(implicit(final_excess, root)), Status.of(checks)
+    checks = [
+        *found.status.checks(),
+        _target_check(target),
+        capital_check(u),
+        Check(pricing.per_factor != 0, "premium is zero at the start, so it cannot be scaled."),
+        Check(is_found, message, (target, u)),
+        *_hit_checks(found.judge(u[None]), target, jnp.array(True), "premium"),
+    ]
+    return pricing.premium(root), Status.of(checks)
