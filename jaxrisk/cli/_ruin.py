@@ -114,7 +114,10 @@ class RuinJob:
         rows = [(x.name.replace("_", " "), x[0], units[x.name]) for x in targets]
         _terminal.show("Targets", ["quantity", "value", "unit"], rows)
         slopes = tables["sensitivities"].frame
-        changes = slopes.with_columns(pl.exclude("parameter", "value") * pl.col("value") / 100)
+        result = pl.exclude("parameter", "value")
+        changes = slopes.with_columns(result * pl.col("value") / 100)
+        # Where effects cancel, show zero and not the rounding that is left.
+        changes = changes.with_columns(result * (result.abs() > 1e-10 * result.abs().max()))
         header = [name.replace("_", " ") for name in changes.columns]
         _terminal.show("Change for a parameter 1% larger, to first order", header, changes.rows())
 
