@@ -131,6 +131,41 @@ class Breaks(NamedTuple):
 
 
 _MARGIN = 1e-11  # How far inside its piece a function is read, at the piece's ends.
+MOST_EDGES = 128  # A function may jump at fewer durations than this.
+
+
+def _inside(x: Array, low: Array, high: Array) -> Array:
+    return nudged(x, clamp(x, low + _MARGIN, high - _MARGIN))
+
+
+def _all_breaks(switches: Switches, end: Array) -> Array:
+    """The breaks between zero and `end`, padded with infinity."""
+    clock = Breaks(switches, jnp.asarray(2 * TIE), end)
+
+    def record(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        found, count, last = carry
+        _, following = clock._after(last)
+        return found.at[count].set(following), count + 1, following
+
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[1] < MOST_EDGES) & jnp.isfinite(carry[2])
+
+    first = jnp.full(MOST_EDGES, jnp.inf), jnp.zeros((), int), jnp.asarray(TIE, float)
+    return jax.lax.while_loop(unfinished, record, first)[0]
+
+
+class Stay(NamedTuple):
+    """How long the present state has lasted, in a model where that matters.
+
+    `passed` counts, for each of the timeline's `edges`, those that the duration has passed. Like
+    the marks, it decides what is in force.
+    """
+
+    duration: Array
+    passed: Sequence[Array]
+    entered: Array
+    entry_marks: Marks
+    earlier: Array  # It began before the solve did, so that `entry_marks` do not apply.
 
 
 class Moment(NamedTuple):
@@ -139,6 +174,7 @@ class Moment(NamedTuple):
     marks: Marks
     start: Array
     elapsed: ArrayLike = 0.0
+    stay: Stay | None = None
 
     @property
     def time(self) -> Array:
@@ -150,13 +186,19 @@ Coefficient = Callable[[Moment], Array]
 
 @dataclasses.dataclass
 class Timeline:
-    """The clocks of one solve from `start` to `end`, gathered while its equation is built."""
+    """The clocks of one solve from `start` to `end`, gathered while its equation is built.
+
+    A solve that keeps track of durations sets `longest`, the longest that can occur. Then `edges`
+    gathers the durations at which something jumps.
+    """
 
     start: Array
     end: Array
     clocks: list[Clock] = dataclasses.field(default_factory=list)
     ranks: list[float] = dataclasses.field(default_factory=list)
     follows_functions: bool = False
+    longest: Array | None = None
+    edges: list[Array] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
     def add(self, clock: Clock, rank: float = math.inf, key: Hashable = None) -> int:
@@ -191,9 +233,44 @@ class Timeline:
         place = self.add(Breaks(switches, self.start, self.end))
 
         def value(now: Moment) -> Array:
-            last, following = now.marks[place]
-            inside = clamp(now.time, last + _MARGIN, following - _MARGIN)
-            return function(*arguments(nudged(now.time, inside)))
+            return function(*arguments(_inside(now.time, *now.marks[place])))
+
+        return value
+
+    def add_edges(self, edges: Array) -> int:
+        """The place of these increasing durations in `Stay.passed`."""
+        if self.longest is None:
+            raise ValueError("This is solved only for models that do not depend on duration.")
+        self.edges.append(jnp.atleast_1d(edges))
+        return len(self.edges) - 1
+
+    def follow_stay(self, field: Function, origin: Array) -> Coefficient:
+        """A function of (`origin` + time, duration).
+
+        Its jumps are found where they lie at a fixed time, duration or time of entry.
+        """
+        function, self.follows_functions = field.traced(), True
+        edges = jnp.zeros(0)
+        if function.has_switches(1) and self.longest is not None:
+            # No round number, where the function may also jump with the time of entry.
+            entry = jax.lax.stop_gradient(origin + self.start + 1e-3 / np.pi)
+            edges = _all_breaks(lambda u: function.switches(1, entry + u, u), self.longest)
+        place, clock = self.add_edges(edges), None
+        bounds = jnp.pad(edges, 1, constant_values=(-np.inf, np.inf))
+        if function.has_switches(0):
+            breaks = Breaks(lambda t: function.switches(0, origin + t, 0.0), self.start, self.end)
+            clock = self.add(breaks)
+
+        def value(now: Moment) -> Array:
+            assert (stay := now.stay) is not None
+            passed = stay.passed[place]
+            duration = _inside(stay.duration, bounds[passed], bounds[passed + 1])
+            if clock is None:
+                return function(origin + now.time, duration)
+            entered = _inside(stay.entered, *stay.entry_marks[clock])
+            entered = jnp.where(stay.earlier, stay.entered + _MARGIN, entered)
+            time = _inside(nudged(now.time, entered + duration), *now.marks[clock])
+            return function(origin + time, duration)
 
         return value
 

@@ -1,6 +1,9 @@
 """Reserves and premiums of life and health insurance on a graph of states."""
 
 from jaxrisk.life._basis import Basis
+from jaxrisk.life._counts import Counted
+from jaxrisk.life._durations import AtDuration, DurationTable
+from jaxrisk.life._exits import Exit
 from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
 from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
 from jaxrisk.life._lives import Lives
@@ -11,9 +14,13 @@ from jaxrisk.life._tables import LifeTable
 
 __all__ = [
     "Annuity",
+    "AtDuration",
     "Basis",
     "ByDuration",
+    "Counted",
+    "DurationTable",
     "Endowment",
+    "Exit",
     "ForwardCurve",
     "Gompertz",
     "Improved",

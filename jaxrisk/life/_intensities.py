@@ -270,7 +270,12 @@ class Improved(AbstractIntensity):
 class ByDuration(AbstractIntensity):
     """An intensity `f(age, duration)`, where duration is the time spent in the state.
 
-    The solvers do not take it yet, and say so.
+    The age is the attained age. The function may be infinite at duration zero, and may jump at
+    fixed ages, durations or ages at entry. It also serves as the size of a payment.
+
+    >>> recovery = ByDuration(lambda age, duration: 0.1 + 2 * jnp.exp(-3 * duration))
+    >>> print(f"{recovery.function(40.0, 0.0):.1f}")
+    2.1
     """
 
     function: Function
@@ -279,10 +284,10 @@ class ByDuration(AbstractIntensity):
         self.function = Function.of(function, "ByDuration", 2)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        raise ValueError("A ByDuration intensity has no place in a Markov model.")
+        return Hazard(timeline.follow_stay(self.function, insured.age), checked=False)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
-        raise ValueError(f"{name} is ByDuration, but models with duration are not supported yet.")
+        return []
 
 
 def _times(inner: Hazard, factor: Coefficient, checked: bool = True) -> Hazard:

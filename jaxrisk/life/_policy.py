@@ -1,8 +1,9 @@
 """A contract and its payments. Times are years since issue."""
 
+import copy
 import numbers
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from jaxrisk._numerics.checks import Check, finite, non_negative
 from jaxrisk._numerics.clocks import TIE
 from jaxrisk._numerics.functions import Function, number_or_function
 from jaxrisk.life._basis import Basis, Transition, require_known
+from jaxrisk.life._intensities import ByDuration
 
-Amount = ArrayLike | Callable[..., Any]
+Amount = ArrayLike | Callable[..., Any] | ByDuration
 States = str | Sequence[str]
+Part = TypeVar("Part", bound=eqx.Module)
 
 
-def _states(value: Any, name: str) -> tuple[str, ...]:
+def as_names(value: Any, name: str) -> tuple[str, ...]:
     states = tuple(value) if isinstance(value, list | tuple) else (value,)
     if not states or not all(isinstance(state, str) for state in states):
         raise ValueError(f"{name} is {value!r}; give a state's name, or a list of names.")
@@ -40,8 +43,13 @@ def _frequency(value: Any) -> int | None:
     return int(float(value))
 
 
+def _size(value: Any, name: str) -> Any:
+    """A number, a function of time, or a `ByDuration`."""
+    return value if isinstance(value, ByDuration) else number_or_function(value, name, 1)
+
+
 def _size_checks(name: str, size: Array | Function) -> list[Check]:
-    return [] if isinstance(size, Function) else [finite(name, size)]
+    return [] if isinstance(size, Function | ByDuration) else [finite(name, size)]
 
 
 def _window_checks(name: str, start: Array | None, stop: Array | None) -> list[Check]:
@@ -60,8 +68,14 @@ class Annuity(eqx.Module):
     The rate is a number or a function of time. It is paid continuously, or in `frequency`
     instalments a year counted from `start`: in advance, at each date before `stop`, or in
     `arrears`, at each date after `start` up to and including `stop`. The term ends it in any case.
-    The solvers do not take `waiting` or `max_duration` yet, and say so.
 
+    It is paid only while the duration, the time since the last transition, lies between `waiting`
+    and `max_duration`. An instalment is paid in full if the duration on its date does: from
+    `waiting` to just below `max_duration` in advance, and from just above `waiting` to
+    `max_duration` in arrears. With `run_on`, a stay that began before the annuity ends (at `stop`
+    or the term) is paid for up to that many years longer. The rate may be a `ByDuration`.
+
+    >>> income = Annuity("disabled", 30000.0, waiting=0.25, max_duration=5.25, run_on=5.25)
     >>> pension = Annuity("alive", 12000.0, start=25.0, frequency=12)
     """
 
@@ -71,6 +85,7 @@ class Annuity(eqx.Module):
     stop: Array | None
     waiting: Array | None
     max_duration: Array | None
+    run_on: Array | None
     frequency: int | None = eqx.field(static=True)
     arrears: bool = eqx.field(static=True)
 
@@ -83,25 +98,32 @@ class Annuity(eqx.Module):
         stop: ArrayLike | None = None,
         waiting: ArrayLike | None = None,
         max_duration: ArrayLike | None = None,
+        run_on: ArrayLike | None = None,
         frequency: int | None = None,
         arrears: bool = False,
     ) -> None:
         if arrears and frequency is None:
             raise ValueError("An annuity in arrears needs a frequency, such as frequency=12.")
-        self.states, self.rate = _states(state, "state"), number_or_function(rate, "rate", 1)
+        self.states, self.rate = as_names(state, "state"), _size(rate, "rate")
         self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
-        self.waiting = _optional(waiting, "waiting")
+        self.waiting, self.run_on = _optional(waiting, "waiting"), _optional(run_on, "run_on")
         self.max_duration = _optional(max_duration, "max_duration")
         self.frequency, self.arrears = _frequency(frequency), bool(arrears)
 
     def _checks(self, name: str, term: Array) -> list[Check]:
-        if self.waiting is not None or self.max_duration is not None:
-            raise ValueError(
-                f"{name} has waiting= or max_duration=, "
-                "but models with duration are not supported yet."
+        checks = _size_checks(f"rate of {name}", self.rate)
+        checks += _window_checks(name, self.start, self.stop)
+        for field, years in ("waiting", self.waiting), ("run_on", self.run_on):
+            checks += [] if years is None else [non_negative(f"{field} of {name}", years)]
+        if (last := self.max_duration) is not None:
+            require_scalar(last, f"max_duration of {name}")
+            first = 0.0 if self.waiting is None else self.waiting
+            message = (
+                f"max_duration of {name} is {{0}}; it counts from the start of the stay, "
+                "so give at least the waiting period, {1}."
             )
-        window = _window_checks(name, self.start, self.stop)
-        return _size_checks(f"rate of {name}", self.rate) + window
+            checks.append(Check(last >= first - TIE, message, (last, first)))
+        return checks
 
 
 class Insurance(eqx.Module):
@@ -109,7 +131,7 @@ class Insurance(eqx.Module):
 
     Either state may be a list. The amount is a number or a function of the time of the
     transition. It is paid at once, or at the end of that 1/`frequency` of a policy year, even if
-    that is after the term.
+    that is after the term. A `ByDuration` amount reads the time spent in the source.
 
     >>> cover = Insurance("alive", "dead", lambda t: 1e5 * (1 - t / 20))
     """
@@ -131,8 +153,8 @@ class Insurance(eqx.Module):
         stop: ArrayLike | None = None,
         frequency: int | None = None,
     ) -> None:
-        self.sources, self.targets = _states(source, "source"), _states(target, "target")
-        self.amount = number_or_function(amount, "amount", 1)
+        self.sources, self.targets = as_names(source, "source"), as_names(target, "target")
+        self.amount = _size(amount, "amount")
         self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
         self.frequency = _frequency(frequency)
 
@@ -153,7 +175,7 @@ class Endowment(eqx.Module):
     at: Array | None
 
     def __init__(self, state: States, amount: Amount, *, at: ArrayLike | None = None) -> None:
-        self.states, self.amount = _states(state, "state"), number_or_function(amount, "amount", 1)
+        self.states, self.amount = as_names(state, "state"), _size(amount, "amount")
         self.at = _optional(at, "at")
 
     def _checks(self, name: str, term: Array) -> list[Check]:
@@ -189,7 +211,7 @@ class ReserveRefund(eqx.Module):
         start: ArrayLike | None = None,
         stop: ArrayLike | None = None,
     ) -> None:
-        self.sources, self.targets = _states(source, "source"), _states(target, "target")
+        self.sources, self.targets = as_names(source, "source"), as_names(target, "target")
         self.share = number_or_function(share, "share", 1)
         self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
 
@@ -217,7 +239,7 @@ class ReserveFee(eqx.Module):
         start: ArrayLike | None = None,
         stop: ArrayLike | None = None,
     ) -> None:
-        self.states, self.rate = _states(state, "state"), number_or_function(rate, "rate", 1)
+        self.states, self.rate = as_names(state, "state"), number_or_function(rate, "rate", 1)
         self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
 
     def _checks(self, name: str, term: Array) -> list[Check]:
@@ -310,3 +332,11 @@ def _payments(payments: Any, name: str) -> tuple[Payment, ...]:
     if listed is None or not all(isinstance(payment, Payment) for payment in listed):
         raise ValueError(f"{name} must be a list of payments, such as [Annuity(...)].")
     return listed
+
+
+def replaced(part: Part, **fields: Any) -> Part:
+    """A copy of a policy or a payment with other fields. Unlike `eqx.tree_at`, also static ones."""
+    changed = copy.copy(part)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

@@ -14,6 +14,7 @@ from jaxrisk._numerics.clocks import TIE, Moment
 from jaxrisk._numerics.forward import by_forward_mode, no_derivative
 from jaxrisk._numerics.stepping import MAX_STEPS, march
 from jaxrisk.life._basis import Basis, intensity_name
+from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book, Kolmogorov
 from jaxrisk.life._intensities import Insured, intensity_checks
 from jaxrisk.life._policy import Policy
@@ -63,6 +64,8 @@ def value_payments(
 
     `equation(schedule, basis, *args)` is a `Kolmogorov`, or another with the same methods.
     """
+    if has_duration(policy, basis):
+        raise ValueError("This is solved only for models that do not depend on duration.")
     checks = input_checks(policy, basis, t, tolerance)
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
     solve = by_forward_mode(functools.partial(_solve, equation, solver))
