@@ -38,7 +38,7 @@ def _tableau() -> _Tableau:
     basis = np.linalg.inv(legendre.legvander(roots, _STAGES - 1))
     matrix = legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T / 2
     values, vectors = np.linalg.eig(matrix)
-    upper = values.imag > 0
+    upper = np.imag(values) > 0
     slope = legendre.legval(-1, basis) @ np.linalg.inv(matrix)
     inverse = np.linalg.inv(vectors)
     return _Tableau(

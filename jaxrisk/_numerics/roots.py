@@ -115,7 +115,7 @@ def find_root(
     numbers, rest = eqx.partition((converted, guess), eqx.is_array)
     converted, guess = eqx.combine(jax.lax.stop_gradient(numbers), rest)
     found = optx.root_find(converted, solver, guess, has_aux=True, max_steps=max_steps, throw=False)
-    return found.value, found.result == optx.RESULTS.successful, found.aux
+    return jnp.asarray(found.value), found.result == optx.RESULTS.successful, found.aux
 
 
 def implicit(f: Callable[[Array], Array], root: Array) -> Float[Array, ""]:

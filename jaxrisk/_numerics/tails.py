@@ -123,7 +123,7 @@ class Tail(eqx.Module):
             return (terms[panel, None] + rest, first), None
 
         steps = jnp.arange(_TERMS, dtype=float), series.T
-        (value, _), _ = jax.lax.scan(clenshaw, (jnp.zeros_like(y),) * 2, steps, reverse=True)
+        (value, _), _ = jax.lax.scan(clenshaw, (0 * y, 0 * y), steps, reverse=True)
         return jnp.where(inside[..., None], value, 0.0)
 
     def _smooth_moments(self, low: Array, high: Array, containing: Containing, count: int) -> Array:

@@ -1,6 +1,23 @@
 """Ruin of an insurer's surplus: its probability, its time and its cost."""
 
+from jaxrisk.ruin._approximations import (
+    averaged,
+    diffusion_approximation,
+    mixed_poisson,
+    small_claims_approximation,
+)
+from jaxrisk.ruin._arrivals import Cox, Renewal
 from jaxrisk.ruin._environments import ByCount, Regimes
+from jaxrisk.ruin._exponents import (
+    adjustment_coefficient,
+    cramer_lundberg_approximation,
+    critical_time,
+    finite_time_exponent,
+    loading,
+    lundberg_bound,
+    subexponential_approximation,
+    tilted,
+)
 from jaxrisk.ruin._functionals import (
     Solution,
     expected_lifetime,
@@ -15,17 +32,31 @@ from jaxrisk.ruin._targets import capital, premium
 
 __all__ = [
     "ByCount",
+    "Cox",
     "Growth",
     "Regimes",
+    "Renewal",
     "Shock",
     "Solution",
     "Surplus",
+    "adjustment_coefficient",
+    "averaged",
     "capital",
+    "cramer_lundberg_approximation",
+    "critical_time",
+    "diffusion_approximation",
     "expected_lifetime",
+    "finite_time_exponent",
     "gerber_shiu",
+    "loading",
+    "lundberg_bound",
+    "mixed_poisson",
     "premium",
     "probability",
+    "small_claims_approximation",
     "solve",
+    "subexponential_approximation",
     "surface",
+    "tilted",
     "time_moment",
 ]

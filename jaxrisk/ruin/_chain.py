@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._numerics.checks import Check, Status, between
 from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
 from jaxrisk._numerics.tails import Tail
-from jaxrisk.ruin._environments import ByCount, Model, Regimes
+from jaxrisk.ruin._arrivals import Cox, Renewal
+from jaxrisk.ruin._environments import ByCount, Regimes
 from jaxrisk.ruin._surplus import Surplus
 
+Model = Surplus | Regimes | ByCount | Renewal | Cox
 T = TypeVar("T")
 
 _KNOT_BLOCK = 64
@@ -41,10 +43,15 @@ class Chain(eqx.Module):
     groups: tuple[Surplus, ...]  # States of one structure are stacked, and compile once.
     generators: tuple[Array | Function, ...]  # One for each level.
     routing: Float[Array, "state state"] | None  # Where a claim leads; None if it stays.
+    initial: Float[Array, " width"] | None
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, model: Model) -> "Chain":
+    def of(cls, model: Model, is_timed: bool = True) -> "Chain":
+        """Unless `is_timed`, the chain's clock need not be the model's."""
+        if isinstance(model, Renewal | Cox):
+            regimes, routing = model._markov(is_timed)
+            return dataclasses.replace(cls.of(regimes), routing=routing)
         levels = model.models if isinstance(model, ByCount) else (model,)
         states = [s for x in levels for s in (x.surpluses if isinstance(x, Regimes) else (x,))]
         generators = [x.generator if isinstance(x, Regimes) else jnp.zeros((1, 1)) for x in levels]
@@ -58,7 +65,8 @@ class Chain(eqx.Module):
         if len(levels) > 1:
             following = np.eye(len(levels))[[*range(1, len(levels)), -1]]
             routing = jnp.kron(following, jnp.eye(len(states) // len(levels)))
-        return cls(tuple(groups), tuple(generators), routing, members)
+        initial = levels[0].initial if isinstance(levels[0], Regimes) else None
+        return cls(tuple(groups), tuple(generators), routing, initial, members)
 
     @property
     def size(self) -> int:
@@ -165,6 +173,19 @@ class Chain(eqx.Module):
             chosen = (jnp.arange(self.width) == regime).astype(float)
             message = f"regime is {{0}}; give a whole number from 0 to {self.width - 1}."
             checks = [Check(chosen.sum() == 1, message, (regime,))]
+        elif self.initial is not None:
+            total = self.initial.sum()
+            chosen, checks = (
+                self.initial / total,
+                [
+                    between("initial", self.initial, 0, 1),
+                    Check(
+                        jnp.abs(total - 1) < 1e-6,
+                        "initial sums to {0}; it must sum to 1.",
+                        (total,),
+                    ),
+                ],
+            )
         else:
             generator = with_diagonal(self.given_generators(0.0)[0])
             unique = is_unique(limit_matrix(generator))

@@ -101,7 +101,9 @@ def _scales(problem: Problem) -> tuple[Array, Array, Array]:
     if chain.may_grow():
         cap = 100 * jnp.maximum(cap, jnp.minimum(1e9 * divide(flow.max(), growth), 1e8 * cap))
     if problem.horizon is not None:
+        wander = jnp.sqrt(chain.map(lambda x: x._real_return()[1]).max() * problem.horizon)
         cap = jnp.maximum(cap, 1e3 * flow.max() * problem.horizon)
+        cap *= jnp.exp(jnp.minimum(wander, 20))
     return scale, jnp.where(real, jnp.maximum(features, 1e-30 * scale), scale), cap
 
 

@@ -31,7 +31,8 @@ class Regimes(eqx.Module):
 
     `generator[i, j]` is the rate of switching from i to j, and each row sums to zero. It may be a
     function of t that gives such a matrix. The diagonal follows from the rest of its row, so a
-    derivative in a switching rate includes the change in the diagonal.
+    derivative in a switching rate includes the change in the diagonal. `initial` gives the
+    probability of each regime at time zero, in place of the stationary law.
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> calm, stormy = (
@@ -45,17 +46,26 @@ class Regimes(eqx.Module):
 
     surpluses: tuple[Surplus, ...]
     generator: Array | Function
+    initial: Array | None
 
     def __init__(
         self,
         surpluses: Sequence[Surplus],
         *,
         generator: ArrayLike | Sequence[Sequence[ArrayLike]] | Callable[[Array], Any],
+        initial: ArrayLike | Sequence[ArrayLike] | None = None,
     ) -> None:
         self.surpluses = tuple(surpluses)
         if not self.surpluses or not all(isinstance(x, Surplus) for x in self.surpluses):
             raise ValueError("surpluses must be a list of ruin.Surplus, one for each regime.")
-        if callable(generator):
+        self.initial = None if initial is None else as_float(initial, "initial")
+        if self.initial is not None and self.initial.shape != (len(self.surpluses),):
+            raise ValueError(
+                f"initial has shape {self.initial.shape}; give one number for each regime."
+            )
+        if isinstance(generator, Function):
+            self.generator, shape = generator, (len(self.surpluses),) * 2
+        elif callable(generator):
             self.generator = Function.of(_Entry(generator), "generator", 3)
             self.generator.traced()  # Says so if the function cannot be traced.
             shape = jax.eval_shape(lambda t: jnp.asarray(generator(t)), 0.0).shape
@@ -107,8 +117,5 @@ class ByCount(eqx.Module):
 
     def _probed(self) -> "ByCount | None":
         """The model against which the truncation is tested."""
-        models: Any = self.models
-        return None if self._probe is None else ByCount([*models[:-1], self._probe])
-
-
-Model = Surplus | Regimes | ByCount
+        models: Any = [*self.models[:-1], self._probe]
+        return None if self._probe is None else ByCount(models)

@@ -149,7 +149,7 @@ def _power_tail(
 ) -> tuple[Array, Array]:
     """The γ for which r^-γ solves the equation at large r, or the claims' tail index if less."""
     chain, pivot = problem.chain, jnp.argmax(weights)
-    index = chain.map(lambda x: jnp.inf if x.claims is None else x.claims._tail_index()).min()
+    index = jnp.min(chain.map(lambda x: jnp.inf if x.claims is None else x.claims._tail_index()))
     log_steepest = jnp.log(jnp.where(index < _STEEPEST, index, _STEEPEST))
     # A harmless stand-in keeps NaN out of the gradient where no power tail applies.
     switching = jnp.where(fades, switching, -jnp.eye(chain.size))

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.checks import Check, Status, checked, reported
 from jaxrisk._numerics.functions import Function, trace_functions
-from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin._arrivals import Renewal
+from jaxrisk.ruin._chain import Model
 from jaxrisk.ruin._estimate import Estimate, Verdict
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._problem import Cause, Options, Payoff
@@ -87,7 +88,7 @@ def solve(
     """
     request = Request.of(model, horizon, regime, options)
     fields, status = _solution(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
-    return Solution(*fields, status)
+    return Solution(*fields, status=status)
 
 
 def surface(
@@ -110,6 +111,7 @@ def surface(
     def row(horizon: Array) -> Array:
         return probability(model, u, horizon, regime, cause=cause, **options)
 
+    # A plain loop reuses the compiled stages and can raise. Under jit, `+ 0.0` gives a tracer.
     if horizons.size == 0 or is_traced((horizons + 0.0, trace_functions(model), u, regime)):
         return jax.lax.map(row, horizons)
     return jnp.stack([row(horizon) for horizon in horizons])
@@ -122,7 +124,7 @@ def gerber_shiu(
     regime: ArrayLike | None = None,
     *,
     penalty: Callable[[Array, Array], ArrayLike] | None = None,
-    discount: ArrayLike = 0.0,
+    discount: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """E[exp(-discount τ) penalty(reserve just before ruin, deficit at ruin); τ <= horizon].
@@ -205,7 +207,9 @@ def _expectation(found: Estimate, u: Array) -> tuple[Array, Status]:
 def _solution(found: Estimate, u: Array) -> tuple[tuple[Array, ...], Status]:
     *numbers, checks = _judge(found, u)
     problem, curve = found.setting.problem, found.final.curve
-    values = jnp.clip(curve(problem, curve.elements.nodes)[: problem.chain.width], 0, 1)
+    values = jnp.clip(curve(problem, curve.elements.nodes), 0, 1)
+    is_renewal = isinstance(found.request.model, Renewal)
+    values = (found.setting.start @ values)[None] if is_renewal else values[: problem.chain.width]
     return (*numbers, curve.elements.nodes * problem.chain.unit(0.0), values), Status.of(checks)
 
 

@@ -163,7 +163,7 @@ def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tupl
         1.0,
         1e-4,
         equation.start(),
-        saveat=diffrax.SaveAt(t1=True) if is_final else diffrax.SaveAt(ts=_SNAPSHOTS),
+        saveat=diffrax.SaveAt(t1=True) if is_final else diffrax.SaveAt(ts=list(_SNAPSHOTS)),
         stepsize_controller=controller,
         adjoint=diffrax.DirectAdjoint() if is_final else diffrax.ForwardMode(),
         max_steps=resolution.max_steps,

@@ -72,19 +72,17 @@ class Operator(eqx.Module):
             return jnp.pad(jnp.moveaxis(found, -1, 0), ((0, offset), (0, 0), (0, 0)))
 
         def decompose(level: tuple[Array, ...]) -> tuple[Any, Array]:
-            local, claims, routing, rates = (
-                x[:, :, None] if x.ndim == 3 else x[:, None, :, None] for x in level
-            )
+            # The axes are (state, node, state, node).
+            local, claims = (x[:, :, None, :] for x in level[:2])
+            routing, rates = (x[:, None, :, None] for x in level[2:])
             matrix = jnp.eye(width)[:, None, :, None] * local + routing * claims
             matrix = (matrix + rates * jnp.eye(nodes)[:, None]).reshape(width * nodes, -1)
             matrix = identity * jnp.eye(len(matrix)) - weight * matrix
             largest = jnp.abs(matrix).max(axis=1)
             # Where nothing moves, nothing is paid. Rows differ in scale as the elements do.
-            matrix = (matrix + jnp.diag(largest == 0)) / jnp.where(largest == 0, 1, largest)[
-                :, None
-            ]
-            state = lx.LU().init(lx.MatrixLinearOperator(matrix), {})
-            return state, jnp.where(largest == 0, 1, largest)
+            scale = jnp.where(largest == 0, 1, largest)
+            matrix = jnp.asarray(matrix + jnp.diag(largest == 0)) / scale[:, None]
+            return lx.LU().init(lx.MatrixLinearOperator(matrix), {}), scale
 
         def solve_level(factors: tuple[Any, Array], target: Values) -> Values:
             columns = target.reshape(width * nodes, -1) / factors[1][:, None]

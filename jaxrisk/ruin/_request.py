@@ -1,7 +1,7 @@
 """A user's model and settings, converted and checked for their structure."""
 
 import operator
-from typing import Any
+from typing import Any, get_args
 
 import diffrax
 import equinox as eqx
@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._numerics.arrays import as_float, require_scalar
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.functions import trace_functions
-from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin._arrivals import Renewal
+from jaxrisk.ruin._chain import Model
 from jaxrisk.ruin._problem import Options, Resolution
 
 _LIMITS = {"elements": (8, 512), "steps": (1, 100_000), "max_steps": (1, 10_000_000)}
@@ -28,9 +29,8 @@ class Request(eqx.Module):
     def of(
         cls, model: Model, horizon: ArrayLike | None, regime: ArrayLike | None, options: Options
     ) -> "Request":
-        if not isinstance(model, Model):
-            kinds = ", ".join(f"ruin.{kind.__name__}" for kind in Model.__args__)
-            raise ValueError(f"model must be one of {kinds}, not {model!r}.")
+        if isinstance(require_model(model), Renewal) and regime is not None:
+            raise ValueError("A Renewal model has no regimes; leave regime out.")
         if unknown := sorted(options.keys() - Options.__optional_keys__):
             known = ", ".join(sorted(Options.__optional_keys__))
             raise TypeError(f"{unknown[0]} is not an argument. The settings are {known}.")
@@ -50,6 +50,13 @@ class Request(eqx.Module):
         tolerance = scalar(settings.pop("tolerance", None), "tolerance")
         horizon, regime = scalar(horizon, "horizon"), scalar(regime, "regime")
         return cls(trace_functions(model), horizon, regime, tolerance, Resolution(**settings))
+
+
+def require_model(model: Model) -> Model:
+    if not isinstance(model, Model):
+        kinds = ", ".join(f"ruin.{kind.__name__}" for kind in get_args(Model))
+        raise ValueError(f"model must be one of {kinds}, not {model!r}.")
+    return model
 
 
 def capital_check(u: Array, may_be_negative: bool = False) -> Check:

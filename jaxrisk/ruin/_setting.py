@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.tails import Tail
+from jaxrisk.ruin._arrivals import Cox, Renewal
 from jaxrisk.ruin._chain import Chain
 from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._domain import Domain
@@ -31,7 +32,9 @@ class Setting(eqx.Module):
 @eqx.filter_jit
 def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, Status]:
     """The setting holds tables in place of the claim laws, so all laws share what follows."""
-    chain = Chain.of(request.model)
+    model = request.model
+    is_timed = request.horizon is not None or payoff.discount is not None or payoff.power > 0
+    chain = Chain.of(model, is_timed)
     problem = _pose(chain, payoff, request.horizon, request.tolerance, request.resolution, floor)
     if problem.unknowns > _MOST_UNKNOWNS:
         raise ValueError(
@@ -44,7 +47,8 @@ def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, St
         limit, limit_checks = FarField.of(problem, domain)
     else:
         limit, limit_checks = Clock.of(problem, domain.scale)
-    checks = [*_input_checks(problem), *start_checks, *_function_checks(problem, domain)]
+    checks = list(model._checks()) if isinstance(model, Renewal | Cox) else []
+    checks += [*_input_checks(problem), *start_checks, *_function_checks(problem, domain)]
     tabulated = eqx.tree_at(lambda x: x.chain, problem, chain.without_claim_laws())
     setting = Setting(tabulated, domain, limit, Lattice.of(problem), start)
     return setting, Status.of(checks + domain_checks + limit_checks)

@@ -32,6 +32,9 @@ class Trial(NamedTuple):
     finished: Bool[Array, ""]
 
 
+_Search = tuple[Int[Array, ""], Array, Trial]  # The meshes tried, the next one, the best so far.
+
+
 class Final(NamedTuple):
     curve: Curve
     errors: Float[Array, "state element"]
@@ -65,9 +68,8 @@ def adapt(setting: Setting, is_valid: Array) -> Trial:
 def _adapt(setting: Setting, is_valid: Array) -> Trial:
     problem, domain, count = setting.problem, setting.domain, setting.problem.elements
     guess = jnp.append(0.0, jnp.cumsum(domain.wanted)) * count / domain.wanted.sum()
-    State = tuple[Int[Array, ""], Array, Trial]
 
-    def attempt(state: State) -> State:
+    def attempt(state: _Search) -> _Search:
         done, edges, best = state
         elements = Elements(edges, TRIAL_ORDER)
         nodal = _solve_on(setting, elements, is_final=False)
@@ -82,7 +84,7 @@ def _adapt(setting: Setting, is_valid: Array) -> Trial:
         least = 0.3 * jnp.diff(interpolate(jnp.log(edges), domain.logs, guess))
         return done + 1, equidistribute(edges, errors, least, domain.pins, 0.7 * TRIAL_ORDER), best
 
-    def is_unsettled(state: State) -> Array:
+    def is_unsettled(state: _Search) -> Array:
         done, _, best = state
         return is_valid & (best.excess > 1) & best.finished & (done < _MOST_TRIALS)
 

@@ -12,8 +12,8 @@ from jaxrisk._numerics.arrays import as_float, divide, is_traced, require_scalar
 from jaxrisk._numerics.checks import Check, Status, accurate, checked
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.roots import find_root, implicit, increasing_root
-from jaxrisk.ruin._chain import Chain
-from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin._arrivals import Cox, Renewal
+from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.ruin._estimate import Estimate, Verdict, probe_of, value_at
 from jaxrisk.ruin._problem import Options, Payoff
 from jaxrisk.ruin._request import Request, capital_check
@@ -123,7 +123,7 @@ def _capital(found: Estimate, target: Array) -> tuple[Array, Status]:
 
 def _with_premium(model: Model, factor: Array) -> Model:
     """A lone constant premium is replaced by `factor`, and any other is multiplied by it."""
-    if isinstance(model, Surplus) and not isinstance(model.premium, Function):
+    if isinstance(model, Surplus | Renewal | Cox) and not isinstance(model.premium, Function):
         return eqx.tree_at(lambda x: x.premium, model, factor)
 
     def scaled(node: object) -> object:
@@ -149,14 +149,17 @@ class _Pricing(eqx.Module):
     @staticmethod
     @eqx.filter_jit
     def of(request: Request, u: Array) -> "_Pricing":
-        chain = Chain.of(_with_premium(request.model, jnp.ones(())))
+        model, regime = _with_premium(request.model, jnp.ones(())), request.regime
+        if isinstance(model, Renewal | Cox):
+            model, regime = model._poisson(), None
+        chain = Chain.of(model)
 
         def figures(surplus: Surplus) -> Array:
             size, rate = surplus._claim_sizes()[1], surplus._claim_rate(0.0)
             first = evaluate(surplus.premium, 0.0, u)
             return jnp.stack([rate * size, surplus._variance(0.0, 0.0), size, first])
 
-        outgo, variance, size, per_factor = chain.start(request.regime)[0] @ chain.map(figures)
+        outgo, variance, size, per_factor = chain.start(regime)[0] @ chain.map(figures)
         spread = 0.2 * outgo + divide(variance, u + size)
         return _Pricing(
             *jax.lax.stop_gradient((outgo, jnp.where(spread > 0, spread, 1.0))), per_factor
@@ -202,7 +205,7 @@ def _trial_excess(
     setting: Setting, trial: Trial, is_valid: Array, x: Array, u: Array, target: Array
 ) -> Array:
     excess = _shortfall(value_at(setting, trial.curve, u[None])[0], target)
-    is_valid &= capital_check(u).holds & _target_check(target).holds & (jnp.abs(x) < 40)
+    is_valid &= Status.of([capital_check(u), _target_check(target)]).ok & (jnp.abs(x) < 40)
     return jnp.where(is_valid, jnp.where(jnp.abs(excess) < 1e-9, 0.0, excess), jnp.nan)
 
 

@@ -12,8 +12,8 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
-from jaxrisk.ruin._chain import Chain
-from jaxrisk.ruin._environments import Model
+from jaxrisk.ruin import Surplus
+from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.simulate import _steps
 from jaxrisk.simulate._events import Arrivals, in_state
 from jaxrisk.simulate._motion import move
@@ -23,6 +23,7 @@ _LOOKS = 16385  # Times at which functions of time are checked, and searched for
 
 class Path(NamedTuple):
     key: PRNGKeyArray
+    passage: tuple[Array, Array]  # A normal and a uniform draw, which place ruin within its step.
     t: Float[Array, ""]
     state: Int[Array, ""]
     due: Float[Array, ""]  # The time of the next candidate event.
@@ -71,11 +72,12 @@ class Process(eqx.Module):
 
     def start(self, key: PRNGKeyArray, u: Float[Array, " capital"]) -> Path:
         key, draw = jax.random.split(key)
-        choice, wait = _uniforms(draw, 2)
+        choice, wait, size, side = _uniforms(draw, 4)
         state = jnp.argmax(jnp.cumsum(self.initial) >= choice * self.initial.sum())
         count = jnp.zeros((), int)
         return Path(
             key=key,
+            passage=(ndtri(size), side),
             t=jnp.zeros(()),
             state=state,
             due=self.arrivals.wait(state, wait),
@@ -118,18 +120,22 @@ class Process(eqx.Module):
         )
 
     def _step(self, path: Path, until: Array) -> Path:
-        key, draw, sizes = jax.random.split(path.key, 3)
-        uniforms = _uniforms(draw, 8)
-        (mark, wait, crossing, side), normals = uniforms[:4], ndtri(uniforms[4:])
+        draw, sizes = (jax.random.fold_in(path.key, 2 * path.steps + k) for k in (0, 1))
+        # Random numbers are most of the cost, so those that the model cannot use are not drawn.
+        is_risky = self.chain.any(lambda x: any(v is not None for v in x._volatilities()))
+        count = 6 if is_risky else 4 if self.chain.any(Surplus._diffuses) else 2
+        uniforms = _uniforms(draw, count)
+        mark, wait, crossing = uniforms[0], uniforms[1], uniforms[min(2, count - 1)]
+        normals = jnp.pad(ndtri(uniforms[3:]), (0, min(6 - count, 3)))
         date = self.dates[jnp.searchsorted(self.dates, path.t, "right", method="scan_unrolled")]
         t = jnp.array([path.due, path.t + self.longest_steps[path.state], date, until]).min()
         h, is_alive, is_due = t - path.t, jnp.isinf(path.ruin_time), t == path.due
 
         moved = in_state(
-            self.chain, path.state, lambda x: move(x, path.t, h, path.reserve, normals[:3])
+            self.chain, path.state, lambda x: move(x, path.t, h, path.reserve, normals)
         )
         creeps = is_alive & moved.reaches_zero(crossing)
-        creep_time = path.t + h * moved.share_before_zero(normals[3], side)
+        creep_time = path.t + h * moved.share_before_zero(*path.passage)
         before = moved.reserve()
 
         event = self.arrivals.event(path.state, t, mark, sizes)
@@ -140,7 +146,8 @@ class Process(eqx.Module):
         falls = is_alive & (after < 0)
         state = jnp.where(is_due, event.state, path.state)
         return Path(
-            key=key,
+            key=path.key,
+            passage=path.passage,
             t=t,
             state=state,
             due=jnp.where(is_due, t + self.arrivals.wait(state, wait), path.due),

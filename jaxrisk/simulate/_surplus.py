@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function
-from jaxrisk.ruin._environments import ByCount, Model
+from jaxrisk.ruin._chain import Model
+from jaxrisk.ruin._environments import ByCount
 from jaxrisk.ruin._problem import Cause
 from jaxrisk.ruin._request import capital_check, scalar
 from jaxrisk.simulate._process import Path, Process
