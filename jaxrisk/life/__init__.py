@@ -8,7 +8,9 @@ from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, S
 from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
 from jaxrisk.life._lives import Lives
 from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
+from jaxrisk.life._present_value import PresentValue, percentile_premium, present_value
 from jaxrisk.life._projections import cash_flows, probabilities
+from jaxrisk.life._random_interest import MarkovInterest
 from jaxrisk.life._reserves import Solution, premium, reserve, solve
 from jaxrisk.life._tables import LifeTable
 
@@ -29,7 +31,9 @@ __all__ = [
     "LifeTable",
     "Lives",
     "Makeham",
+    "MarkovInterest",
     "Policy",
+    "PresentValue",
     "ReserveFee",
     "ReserveRefund",
     "Scaled",
@@ -37,7 +41,9 @@ __all__ = [
     "Solution",
     "SpotCurve",
     "cash_flows",
+    "percentile_premium",
     "premium",
+    "present_value",
     "probabilities",
     "reserve",
     "solve",

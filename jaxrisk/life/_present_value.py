@@ -1,0 +1,266 @@
+"""The present value of a policy as a random variable."""
+
+import math
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._numerics.arrays import as_float, is_traced, require_scalar
+from jaxrisk._numerics.checks import Check, Status, checked, finite, positive
+from jaxrisk._numerics.clocks import TIE
+from jaxrisk.life import _distribution as distribution
+from jaxrisk.life._basis import Basis, Transition
+from jaxrisk.life._durations import has_duration
+from jaxrisk.life._moments import Loss, moments
+from jaxrisk.life._policy import Insurance, Policy
+from jaxrisk.life._random_interest import MarkovInterest
+from jaxrisk.life._reserves import balance, place_of, reserve, weights_of
+from jaxrisk.life._valuation import for_each, value_payments
+
+_MOMENTS = 1e-8
+_PROBABILITIES = 1e-4
+
+
+class PresentValue(eqx.Module):
+    """What `present_value` gives. Each method solves when it is called.
+
+    A moment's `tolerance` is relative to the larger of the moment and that power of the standard
+    deviation. For the other methods it is an absolute error of probability.
+    """
+
+    policy: Policy
+    basis: Basis
+    t: Array
+    state: str = eqx.field(static=True)
+    premium: Array
+
+    def mean(self, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
+        """The reserve."""
+        given: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
+        require_scalar(self.t, "t")
+        return reserve(self.policy, self.basis, self.t, self.state, premium=self.premium, **given)
+
+    def variance(self, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+        """E (Y - E Y)²."""
+        return self.central_moment(2, tolerance=tolerance)
+
+    def central_moment(self, k: int, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+        """E (Y - E Y)^k, for a whole `k`."""
+        return _moment(self._loss(), _order(k), True, as_float(tolerance, "tolerance"))
+
+    def moment(self, k: int, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+        """E Y^k, for a whole `k`."""
+        return _moment(self._loss(), _order(k), False, as_float(tolerance, "tolerance"))
+
+    def variance_parts(
+        self, *, years: int | None = None, tolerance: ArrayLike = _MOMENTS
+    ) -> dict[Transition, Float[Array, " years"]]:
+        """Hattendorff's split of the variance, by transition and by policy year.
+
+        Entry n of (j, k) is the integral from n to n + 1 of v² p_j μ_jk (b_jk + V_k - V_j)². All
+        entries add up to the variance. Random interest adds the key ("interest", "interest").
+        `years` is the number of entries, by default enough for the term; a traced term needs it.
+        """
+        if years is None:
+            if is_traced(self.policy.term):
+                raise ValueError("Under a JAX transformation, give variance_parts its years=.")
+            require_scalar(self.policy.term, "term")
+            term = float(self.policy.term)
+            years = max(math.ceil(term - TIE), 1) if math.isfinite(term) else 1
+        if not isinstance(years, numbers.Integral) or years < 1:
+            raise ValueError(f"years is {years!r}; give a whole number, one or more.")
+        return _parts(self._loss(), int(years), as_float(tolerance, "tolerance"))
+
+    def cdf(self, x: Any, *, tolerance: ArrayLike = _PROBABILITIES) -> Float[Array, "..."]:
+        """P(Y ≤ x), shaped like `x`. An atom within rounding of `x` counts."""
+        return self._ask(distribution.cdf, as_float(x, "x"), tolerance)
+
+    def quantile(self, p: Any, *, tolerance: ArrayLike = _PROBABILITIES) -> Float[Array, "..."]:
+        """The least x with P(Y ≤ x) ≥ p, for `p` strictly between 0 and 1, shaped like `p`.
+
+        In the outer percent of either tail, the tolerance shrinks in proportion to the tail.
+        """
+        return self._ask(distribution.quantile, as_float(p, "p"), tolerance)
+
+    def tail_expectation(
+        self, p: Any, *, tolerance: ArrayLike = _PROBABILITIES
+    ) -> Float[Array, "..."]:
+        """The mean of the worst 1 - `p` of outcomes: q + E (Y - q)⁺ / (1 - p) at the quantile q.
+
+        Of an atom at q it takes just the part that fills the tail.
+        """
+        return self._ask(distribution.tail_expectation, as_float(p, "p"), tolerance)
+
+    def _ask(self, question: distribution.Question, points: Array, tolerance: ArrayLike) -> Array:
+        if isinstance(self.basis.interest, MarkovInterest):
+            raise ValueError(
+                "With random interest, only the moments of the present value are solved. "
+                "Use simulate.histories for its distribution."
+            )
+        return _answers(question, self._loss(), points, as_float(tolerance, "tolerance"))
+
+    def _loss(self) -> Loss:
+        if has_duration(self.policy, self.basis):
+            raise ValueError(
+                "In a model with duration, only the mean of the present value is solved. "
+                "Use simulate.histories for its moments and distribution."
+            )
+        for name, payment in self.policy._payments().items():
+            delayed = isinstance(payment, Insurance) and payment.frequency
+            if delayed and isinstance(self.basis.interest, MarkovInterest):
+                raise ValueError(
+                    f"{name} is paid at the end of a period, and with random interest only its "
+                    "mean is solved. Leave out its frequency=, or use simulate.histories."
+                )
+        require_scalar(self.t, "t")
+        return Loss(self.policy, self.basis, self.t, self.state, self.premium)
+
+
+def present_value(
+    policy: Policy,
+    basis: Basis,
+    t: ArrayLike = 0.0,
+    state: str | None = None,
+    *,
+    premium: ArrayLike = 1.0,
+) -> PresentValue:
+    """The random present value Y at `t` of benefits and expenses, less `premium` times premiums.
+
+    Its mean is `reserve` with the same arguments. It has `mean`, `variance`, `moment`,
+    `central_moment`, `variance_parts`, `cdf`, `quantile` and `tail_expectation`.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> cover = [life.Insurance("alive", "dead", 1000)]
+    >>> loss = present_value(life.Policy(age=40, term=20, state="alive", benefits=cover), basis)
+    >>> print(f"{loss.variance() ** 0.5:.3f}")
+    368.240
+    """
+    place = place_of(state, policy, basis)
+    return PresentValue(
+        policy, basis, as_float(t, "t"), basis.states[place], as_float(premium, "premium")
+    )
+
+
+def percentile_premium(
+    policy: Policy,
+    basis: Basis,
+    *,
+    lives: ArrayLike,
+    probability: ArrayLike,
+    tolerance: ArrayLike = 0.01,
+) -> Float[Array, ""]:
+    """The premium factor at which `lives` independent policies make no loss with `probability`.
+
+    By the normal approximation, it solves n E Y + z √(n Var Y) = 0. Edgeworth's next terms
+    estimate the error in the probability, and a portfolio too small for `tolerance` is refused.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(
+    ...     age=40, term=20, state="alive",
+    ...     benefits=[life.Insurance("alive", "dead", 1000)], premiums=[life.Annuity("alive", 1)],
+    ... )
+    >>> print(f"{life.percentile_premium(policy, basis, lives=1000, probability=0.95):.3f}")
+    21.865
+    """
+    loss = present_value(policy, basis)._loss()
+    if not policy.premiums:
+        raise ValueError(
+            f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)]."
+        )
+    if isinstance(basis.interest, MarkovInterest):
+        raise ValueError("Random interest is shared by all lives, so they are not independent.")
+    given = {"lives": lives, "probability": probability, "tolerance": tolerance}
+    return _percentile_premium(loss, *(as_float(x, name) for name, x in given.items()))
+
+
+def _order(k: Any) -> int:
+    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
+        raise ValueError(f"k is {k!r}; give a whole number, zero or more.")
+    return int(k)
+
+
+@checked
+def _moment(loss: Loss, k: int, central: bool, tolerance: Array) -> tuple[Array, Status]:
+    found, checks = moments(loss, k, tolerance)
+    about_mean = [jnp.ones(()), jnp.zeros(()), *found.central]
+    terms = (math.comb(k, i) * about_mean[i] * found.mean ** (k - i) for i in range(k + 1))
+    value = about_mean[k] if central else sum(terms, jnp.zeros(()))
+    return value, Status.of([finite("premium", loss.premium), *checks])
+
+
+@checked
+def _parts(loss: Loss, years: int, tolerance: Array) -> tuple[dict[Transition, Array], Status]:
+    found, checks = moments(loss, 2, tolerance, years)
+    message = "years is {0}, but the term is {1}; give enough years to cover it."
+    checks.append(Check(loss.policy.term <= years + TIE, message, (years, loss.policy.term)))
+    names = [*loss.basis.intensities, ("interest", "interest")]
+    parts = dict(zip(names, found.parts, strict=False))
+    return parts, Status.of([finite("premium", loss.premium), *checks])
+
+
+@checked
+def _answers(
+    question: distribution.Question, loss: Loss, points: Array, tolerance: Array
+) -> tuple[Array, Status]:
+    if question is distribution.cdf:
+        valid, message = ~jnp.isnan(points), "x is {0}; give a number."
+    else:
+        valid = (points > 0) & (points < 1)
+        message = "p is {0}; give a probability strictly between 0 and 1."
+    value, checks = distribution.answers(question, loss, jnp.where(valid, points, 0.5), tolerance)
+    own = [Check(valid, message, (points,)), finite("premium", loss.premium)]
+    return value, Status.of(own + checks)
+
+
+@checked
+def _percentile_premium(
+    loss: Loss, lives: Array, probability: Array, tolerance: Array
+) -> tuple[Array, Status]:
+    checks = [positive("lives", lives), positive("tolerance", tolerance)]
+    require_scalar(probability, "probability")
+    message = "probability is {0}; give a number strictly between 0 and 1."
+    checks.append(Check((probability > 0) & (probability < 1), message, (probability,)))
+    z, place = ndtri(probability), place_of(None, loss.policy, loss.basis)
+
+    def solve(premium: Array) -> tuple[Array, Status]:
+        found, checks = moments(loss._replace(premium=premium), 4, jnp.asarray(_MOMENTS))
+        return jnp.append(found.mean, found.central), Status.of(checks)
+
+    paid = value_payments(*loss[:3], weights_of(place, loss.basis), jnp.asarray(_MOMENTS), None)
+    outgo, income = balance(paid.payments)
+    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
+    checks += [*paid.checks, Check(income > 0, message, (income,))]
+
+    # The loss is linear in the premium, so five premiums give the first four moments at any.
+    fair = outgo / income
+    unit = jax.lax.stop_gradient(jnp.where(fair == 0, 1.0, jnp.abs(fair)))
+    steps = np.arange(-2.0, 3.0)
+    values, status = for_each(solve, fair + unit * steps)
+    below, at_fair, above = values[1:4, 1]
+    slope, bend = (above - below) / 2, (above + below) / 2 - at_fair
+    # At d units over the fair premium: n (income unit d)² = z² (at_fair + slope d + bend d²).
+    lead = lives * (income * unit) ** 2 - z**2 * bend
+    loading = z * (z * slope + jnp.sqrt((z * slope) ** 2 + 4 * lead * at_fair)) / (2 * lead)
+    message = "With only {0} lives, the normal approximation gives no premium that probability."
+    checks += [*status.checks(), Check(lead > 0, message, (lives,))]
+
+    polynomials = jax.lax.stop_gradient(np.linalg.inv(np.vander(steps)) @ values)
+    _, variance, third, fourth = jnp.polyval(polynomials, jax.lax.stop_gradient(loading))
+    skew, kurtosis = third / variance**1.5, fourth / variance**2 - 3
+    second = kurtosis / 24 * (z**3 - 3 * z) + skew**2 / 72 * (z**5 - 10 * z**3 + 15 * z)
+    error = norm.pdf(z) * (jnp.abs(skew * (z**2 - 1)) / 6 / lives**0.5 + jnp.abs(second) / lives)
+    message = (
+        "For {0} lives, the normal approximation misses the probability by about {1}, but the "
+        "tolerance allows {2}. Raise tolerance=, or use simulate.histories."
+    )
+    checks.append(Check((variance == 0) | (error <= tolerance), message, (lives, error, tolerance)))
+    return fair + unit * loading, Status.of(checks)
