@@ -127,6 +127,8 @@ class Process(eqx.Module):
         uniforms = _uniforms(draw, count)
         mark, wait, crossing = uniforms[0], uniforms[1], uniforms[min(2, count - 1)]
         normals = jnp.pad(ndtri(uniforms[3:]), (0, min(6 - count, 3)))
+        # Without a barrier, XLA computes each of these again for every number that uses it.
+        normals = jax.lax.optimization_barrier(normals)
         date = self.dates[jnp.searchsorted(self.dates, path.t, "right", method="scan_unrolled")]
         t = jnp.array([path.due, path.t + self.longest_steps[path.state], date, until]).min()
         h, is_alive, is_due = t - path.t, jnp.isinf(path.ruin_time), t == path.due
@@ -134,6 +136,7 @@ class Process(eqx.Module):
         moved = in_state(
             self.chain, path.state, lambda x: move(x, path.t, h, path.reserve, normals)
         )
+        moved = jax.lax.optimization_barrier(moved)
         creeps = is_alive & moved.reaches_zero(crossing)
         creep_time = path.t + h * moved.share_before_zero(*path.passage)
         before = moved.reserve()

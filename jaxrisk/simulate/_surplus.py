@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function
-from jaxrisk.ruin._chain import Model
-from jaxrisk.ruin._environments import ByCount
+from jaxrisk.ruin import ByCount, Regimes, Surplus
 from jaxrisk.ruin._problem import Cause
 from jaxrisk.ruin._request import capital_check, scalar
 from jaxrisk.simulate._process import Path, Process
@@ -27,6 +26,7 @@ from jaxrisk.simulate._sampling import (
     without_derivative,
 )
 
+Model = Surplus | Regimes | ByCount
 Capital = Float[ArrayLike, "*shape"]
 
 _PATHS = 100_000

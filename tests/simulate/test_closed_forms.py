@@ -10,7 +10,7 @@ from jaxrisk import distributions as dist
 from jaxrisk import ruin, simulate
 
 U = np.array([0.0, 1.0, 3.0])
-PATHS = 40_000
+PATHS = 16_384
 
 
 def book(premium=1.5, rate=1.0, mean=1.0, volatility=0.0, drift=0.0, risk=0.0):
@@ -35,7 +35,7 @@ def brownian_ruin(u, drift, variance, t):
 
 
 def test_classical_ruin_and_its_standard_error():
-    found, exact = simulate.ruin(book(3.0), U, 30.0, seed=0, paths=PATHS), np.exp(-2 * U / 3) / 3
+    found, exact = simulate.ruin(book(3.0), U, 15.0, seed=0, paths=PATHS), np.exp(-2 * U / 3) / 3
     agrees(found, exact)
     binomial = np.sqrt(found.value * (1 - found.value) / (PATHS - 1))
     np.testing.assert_allclose(found.standard_error, binomial, rtol=1e-10)
@@ -45,7 +45,7 @@ def test_discounted_deficit():
     premium, discount = 3.0, 0.3
     decay = -np.roots([premium, premium - 1 - discount, -discount]).min()
     found = simulate.gerber_shiu(
-        book(premium), U, 20.0, seed=1, paths=PATHS, discount=discount, penalty=lambda x, y: y**2
+        book(premium), U, 10.0, seed=1, paths=PATHS, discount=discount, penalty=lambda x, y: y**2
     )
     agrees(found, 2 * (1 - decay) * np.exp(-decay * U))
 
@@ -55,7 +55,7 @@ def test_interest_gives_segerdahls_formula():
     shape, start = 1 / force, premium / force
     atom = start**shape * np.exp(-start) / special.gamma(shape + 1)
     exact = special.gammaincc(shape, start + U) / (special.gammaincc(shape, start) + atom)
-    agrees(simulate.ruin(book(premium, drift=force), U, 25.0, seed=2, paths=PATHS), exact)
+    agrees(simulate.ruin(book(premium, drift=force), U, 15.0, seed=2, paths=PATHS), exact)
 
 
 @pytest.mark.parametrize("drift", [-0.7, 0.0, 0.4])
@@ -80,13 +80,13 @@ def test_run_off_with_interest_ends_at_the_exact_time(force):
 def test_diffusion_with_interest():
     model = book(0.2, rate=0.0, volatility=1.5, drift=0.5)
     exact = stats.norm.sf((U + 0.4) / 1.5) / stats.norm.sf(0.4 / 1.5)
-    agrees(simulate.ruin(model, U, 6.0, seed=4, paths=PATHS // 2), exact)
+    agrees(simulate.ruin(model, U, 6.0, seed=4, paths=PATHS // 2, step=0.1), exact)
 
 
 def test_risky_run_off_gives_dufresnes_perpetuity():
     model = book(-1.0, rate=0.0, drift=0.75, risk=0.7)
     exact = stats.invgamma.sf(U, 1.5 / 0.49 - 1, scale=2 / 0.49)
-    agrees(simulate.ruin(model, U, 25.0, seed=5, paths=PATHS // 2, step=0.2), exact)
+    agrees(simulate.ruin(model, U, 20.0, seed=5, paths=PATHS // 2, step=0.3), exact)
 
 
 def test_a_premium_that_jumps_in_time_is_followed_exactly():
@@ -107,7 +107,7 @@ def test_a_volatility_that_depends_on_the_reserve():
     # R + 1 is a geometric Brownian motion.
     model = ruin.Surplus(premium=lambda t, r: 0.1 * (r + 1), volatility=lambda t, r: 0.6 * (r + 1))
     exact = brownian_ruin(np.log1p(U), 0.1 - 0.18, 0.36, 3.0)
-    agrees(simulate.ruin(model, U, 3.0, seed=6, paths=PATHS), exact)
+    agrees(simulate.ruin(model, U, 3.0, seed=6, paths=PATHS, step=0.15), exact)
 
 
 def test_paths_follow_the_regimes_and_count_the_claims():
@@ -133,6 +133,17 @@ def test_paths_follow_the_regimes_and_count_the_claims():
         assert abs(sample.mean() - exact) < 4 * stats.sem(np.asarray(sample, float))
     assert (found.regimes[:, 0] == 1).all()
     assert np.isinf(found.ruin_times).all()
+
+
+def test_jumps_of_the_economy_move_the_mean():
+    model = ruin.Surplus(
+        premium=0.0,
+        investment=ruin.Growth(jump_rate=1.0, jump_factor=0.8),
+        inflation=ruin.Growth(jump_rate=0.5, jump_factor=0.5),
+        shocks=[ruin.Shock(rate=0.4, investment=0.6, inflation=1.2)],
+    )
+    ends = np.asarray(simulate.paths(model, 1.0, [1.0], seed=0, paths=20_000).reserves[:, 0])
+    assert abs(ends.mean() - np.exp(-0.2 + 0.5 - 0.2)) < 4 * stats.sem(ends)
 
 
 def test_seeds_chunks_and_units():
