@@ -262,7 +262,8 @@ class Timeline:
             clock = self.add(breaks)
 
         def value(now: Moment) -> Array:
-            assert (stay := now.stay) is not None
+            stay = now.stay
+            assert stay is not None
             passed = stay.passed[place]
             duration = _inside(stay.duration, bounds[passed], bounds[passed + 1])
             if clock is None:

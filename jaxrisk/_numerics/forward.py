@@ -18,9 +18,10 @@ Flat = Callable[[bool, list[Array]], Any]
 _DIRECTIONS = "jaxrisk_directions"
 _WIDE = 256  # From this many on, a batch repays a slower compilation.
 _BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
+_BULKY_DIRECTIONS = 16
 
 
-def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
+def by_forward_mode(function: Callable[..., T], bulky: bool = False) -> Callable[..., T]:
     """`function`, whose derivative is its Jacobian, found in forward mode, times the tangent.
 
     That product can be transposed, which a `while_loop` cannot. So the loop needs no bound and no
@@ -30,6 +31,8 @@ def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
     Its first argument, which the caller leaves out, says whether it is one of a large batch.
     `vmap` takes such a batch a block at a time. A block lasts as long as its slowest member, so
     the batch is first sorted by `effort`, which the caller gives as a guess at the loop's length.
+    A `bulky` function has large arrays of its own: it takes a batch one member at a time, and
+    its derivatives a few directions at a time.
     """
 
     def call(*args: Any, effort: Array) -> T:
@@ -39,13 +42,14 @@ def by_forward_mode(function: Callable[..., T]) -> Callable[..., T]:
         def flat(wide: bool, leaves: list[Array]) -> T:
             return function(wide, *eqx.combine(jax.tree.unflatten(structure, leaves[1:]), static))
 
-        return _with_jacobian_rule(flat)([jax.lax.stop_gradient(effort), *leaves])
+        return _with_jacobian_rule(flat, bulky)([jax.lax.stop_gradient(effort), *leaves])
 
     return call
 
 
-def _with_jacobian_rule(function: Flat) -> Callable[[list[Array]], Any]:
-    wrapped = jax.custom_jvp(lambda leaves: _in_blocks(function)(leaves))
+def _with_jacobian_rule(function: Flat, bulky: bool) -> Callable[[list[Array]], Any]:
+    batched = _in_turn if bulky else _in_blocks
+    wrapped = jax.custom_jvp(lambda leaves: batched(function)(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
@@ -65,13 +69,23 @@ def _with_jacobian_rule(function: Flat) -> Callable[[list[Array]], Any]:
 
             along = functools.partial(jax.jvp, moved, (point,))
             columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
-            return columns((jnp.eye(point.size),))
+            if not bulky or point.size <= _BULKY_DIRECTIONS:
+                return columns((jnp.eye(point.size),))
+            rows = jnp.eye(point.size + -point.size % _BULKY_DIRECTIONS, point.size)
+            values, parts = jax.lax.map(columns, (rows.reshape(-1, _BULKY_DIRECTIONS, point.size),))
+            value = jax.tree.map(lambda x: x[0], values)
+            joined = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1)[..., : point.size], parts)
+            return value, joined
 
-        value, jacobian = _with_jacobian_rule(value_and_jacobian)(primals[0])
+        value, jacobian = _with_jacobian_rule(value_and_jacobian, bulky)(primals[0])
         direction, _ = ravel_pytree(moving)
         return value, jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
 
     return wrapped
+
+
+def _in_turn(function: Flat) -> Callable[[list[Array]], Any]:
+    return jax.custom_batching.sequential_vmap(lambda leaves: function(False, leaves))
 
 
 def _in_blocks(function: Flat, members: int = 1) -> Callable[[list[Array]], Any]:
@@ -113,6 +127,11 @@ def _rough_order(keys: Array) -> Array:
     return jax.lax.sort(bits << 32 | jnp.arange(keys.size), is_stable=False) & (2**32 - 1)
 
 
+def _zeros_from(x: Array) -> Array:
+    """Zeros that `vmap` batches with `x`. JAX needs a function and its rule to agree on that."""
+    return jnp.where(x > 0, jnp.zeros_like(x), jnp.zeros_like(x))
+
+
 def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:
     """The largest `measure(values, tangents)` in any direction; zero when not differentiated.
 
@@ -122,20 +141,30 @@ def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:
 
     @jax.custom_jvp
     def peek(values: T) -> Array:
-        return jnp.zeros(())
+        return sum(_zeros_from(x.sum()) for x in jax.tree.leaves(values))  # pyright: ignore
 
     @peek.defjvp
     def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
         size = measure(*jax.lax.stop_gradient((primals[0], tangents[0])))
-        return jax.lax.pmax(jnp.where(jnp.isnan(size), 0.0, size), _DIRECTIONS), jnp.zeros(())
+        size = jax.lax.pmax(jnp.where(jnp.isnan(size), 0.0, size), _DIRECTIONS)
+        return size, _zeros_from(size)
 
     return jax.lax.stop_gradient(peek(values))
 
 
 @jax.custom_jvp
+def is_differentiated(values: Any) -> Array:
+    """One if `values` depend on anything that is differentiated, and otherwise zero."""
+    return jnp.zeros(())
+
+
+is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
+
+
+@jax.custom_jvp
 def no_derivative(x: Array) -> Array:
     """Zero, with a NaN derivative in each direction that moves `x`. Only in `by_forward_mode`."""
-    return jnp.zeros_like(x)
+    return _zeros_from(x)
 
 
 @no_derivative.defjvp

@@ -68,7 +68,8 @@ class DurationTable(AbstractIntensity):
         place = timeline.add_edges(self.durations)
 
         def cell(now: Moment) -> Array:
-            assert (stay := now.stay) is not None
+            stay = now.stay
+            assert stay is not None
             age = now.marks[birthday] - 1
             if self.by == "entry_age":
                 earlier = floor(insured.age + stay.entered)

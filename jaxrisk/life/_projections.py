@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -16,12 +17,22 @@ from jaxrisk._numerics.checks import Check, Status, checked, finite, non_negativ
 from jaxrisk._numerics.clocks import TIE, Moment
 from jaxrisk._numerics.linear_solvers import Pair
 from jaxrisk.life._basis import Basis
+from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book, Flows, Kolmogorov
 from jaxrisk.life._interest import Interest
-from jaxrisk.life._policy import Endowment, Policy, ReserveFee, ReserveRefund
-from jaxrisk.life._reserves import TOLERANCE, as_solver, balance, place_of, weights_of
+from jaxrisk.life._policy import Endowment, Policy, ReserveFee, ReserveRefund, replaced
+from jaxrisk.life._reserves import (
+    as_solver,
+    as_tolerance,
+    balance,
+    broadcast_times,
+    place_of,
+    weights_of,
+)
 from jaxrisk.life._schedule import Schedule
-from jaxrisk.life._valuation import Solver, for_each, value_payments
+from jaxrisk.life._stay_equation import TakenFromReserve, Thiele, horizon
+from jaxrisk.life._stay_valuation import duration_check, value_stays
+from jaxrisk.life._valuation import Solver, Valuation, for_each, value_payments
 
 
 def probabilities(
@@ -30,11 +41,12 @@ def probabilities(
     at: Any,
     t: ArrayLike = 0.0,
     state: str | None = None,
+    duration: Any = 0.0,
     *,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> dict[str, Float[Array, "..."]]:
-    """The probability of each state at time `at`, for a life in `state` at time `t`.
+    """The probability of each state at time `at`, for a life `duration` into `state` at `t`.
 
     It solves Kolmogorov's forward equation, dp/dt = p M. Each probability is shaped like `at`. The
     policy gives the age, year and default state at issue; its term and payments play no part.
@@ -45,8 +57,12 @@ def probabilities(
     >>> print(f"{life.probabilities(policy, basis, at=10)['alive']:.6f}")
     0.818731
     """
-    at, t, tolerance = as_float(at, "at"), as_float(t, "t"), as_float(tolerance, "tolerance")
-    found = _probabilities(policy, basis, at, t, state, tolerance, as_solver(solver))
+    place = place_of(state, policy, basis)
+    sums = [Endowment(name, 1.0) for name in basis.states]
+    pure = Policy(age=policy.age, term=0, state=policy.state, benefits=sums, year=policy.year)
+    times = as_float(at, "at"), as_float(t, "t"), as_float(duration, "duration")
+    accuracy = as_tolerance(tolerance, pure, basis), as_solver(solver)
+    found = _probabilities(pure, _without_interest(basis), *times, place, *accuracy)
     return dict(zip(basis.states, found, strict=True))
 
 
@@ -56,21 +72,40 @@ def _probabilities(
     basis: Basis,
     at: Array,
     t: Array,
-    state: str | None,
+    duration: Array,
+    place: int,
     tolerance: Array,
     solver: Solver,
 ) -> tuple[list[Array], Status]:
-    weights = weights_of(place_of(state, policy, basis), basis)
-    sums, free = [Endowment(name, 1.0) for name in basis.states], _without_interest(basis)
-
-    def until(at: Array, t: Array) -> tuple[list[Array], Status]:
-        pure = Policy(age=policy.age, term=at, state=policy.state, benefits=sums, year=policy.year)
-        found = value_payments(pure, free, t, weights, tolerance, solver)
+    def until(at: Array, t: Array, duration: Array) -> tuple[list[Array], Status]:
+        pure = replaced(policy, term=at)
+        found = _value(pure, basis, t, place, duration, tolerance, solver, Kolmogorov, Thiele)
         message = "at is {0}; give a finite time at or after t, {1}."
         checks = [non_negative("t", t), Check(jnp.isfinite(at) & (at >= t - TIE), message, (at, t))]
         return [found.payments[name] for name in pure._payments()], Status.of(checks + found.checks)
 
-    return for_each(until, at, t)
+    return for_each(until, *broadcast_times(at=at, t=t, duration=duration))
+
+
+def _value(
+    policy: Policy,
+    basis: Basis,
+    t: Array,
+    place: int,
+    duration: Array,
+    tolerance: Array,
+    solver: Solver,
+    markov: Callable[..., Any],
+    with_duration: Callable[..., Thiele],
+    *args: Any,
+) -> Valuation:
+    """By whichever of two equations suits the model."""
+    if has_duration(policy, basis):
+        point = t, jnp.asarray(place), duration
+        return value_stays(policy, basis, *point, tolerance, solver, with_duration, *args)
+    weights = weights_of(place, basis)
+    found = value_payments(policy, basis, t, weights, tolerance, solver, markov, *args)
+    return found._replace(checks=[duration_check(duration), *found.checks])
 
 
 def cash_flows(
@@ -80,8 +115,9 @@ def cash_flows(
     state: str | None = None,
     premium: ArrayLike = 1.0,
     *,
+    duration: ArrayLike = 0.0,
     years: int | None = None,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> dict[str, Float[Array, " years"]]:
     """The expected amount of each payment in each policy year, for a life in `state` at `t`.
@@ -90,7 +126,8 @@ def cash_flows(
     which they are written, and premiums and commissions are multiplied by `premium`. Entry k
     covers the times from k to k + 1. At an anniversary, a payment in advance belongs to the new
     year and any other to the old. `years` is the number of entries, by default enough for the
-    term; a traced term needs it.
+    term and the claims that run on; a traced term needs it. `duration` is the time already spent
+    in `state`.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -101,15 +138,18 @@ def cash_flows(
     """
     place = place_of(state, policy, basis)
     if years is None:
-        if is_traced(policy.term):
-            raise ValueError("Under a JAX transformation, give cash_flows its number of years=.")
         require_scalar(policy.term, "term")
-        term = float(policy.term)
+        with jax.ensure_compile_time_eval():
+            end = horizon(policy)
+        if is_traced(end):
+            raise ValueError("Under a JAX transformation, give cash_flows its number of years=.")
+        term = float(end.max())
         years = max(math.ceil(term - TIE), 1) if math.isfinite(term) else 1
     if not isinstance(years, numbers.Integral) or years < 1:
         raise ValueError(f"years is {years!r}; give a whole number, one or more.")
-    numeric = as_float(t, "t"), as_float(premium, "premium"), as_float(tolerance, "tolerance")
-    flows = _cash_flows(policy, basis, place, int(years), *numeric, as_solver(solver))
+    numeric = as_float(t, "t"), as_float(duration, "duration"), as_float(premium, "premium")
+    accuracy = as_tolerance(tolerance, policy, basis), as_solver(solver)
+    flows = _cash_flows(policy, basis, place, int(years), *numeric, *accuracy)
     return {name: flows[name] for name in policy._payments()}
 
 
@@ -120,22 +160,23 @@ def _cash_flows(
     place: int,
     years: int,
     t: Array,
+    duration: Array,
     premium: Array,
     tolerance: Array,
     solver: Solver,
 ) -> tuple[Book, Status]:
-    message = "years is {0}, but the term is {1}; give enough years to cover it."
-    enough = Check(policy.term <= years + TIE, message, (years, policy.term))
-    checks = [finite("t", t), finite("premium", premium)]
-    rest = t, weights_of(place, basis), tolerance, solver
-    yearly = functools.partial(Kolmogorov, valued=False, years=years)
-    found = value_payments(policy, _without_interest(basis), *rest, yearly)
+    message = "years is {0}, but payments last until {1}; give enough years to cover the term."
+    enough = Check(horizon(policy) <= years + TIE, message, (years, horizon(policy)))
+    checks = [finite("t", t), finite("duration", duration), finite("premium", premium)]
+    rest = t, place, duration, tolerance, solver
+    yearly = (functools.partial(x, valued=False, years=years) for x in (Kolmogorov, Thiele))
+    found = _value(policy, _without_interest(basis), *rest, *yearly)
     checks += [*found.checks, enough]
     scaled = ("premiums", "commissions")
     flows = {k: premium * x if k.startswith(scaled) else x for k, x in found.payments.items()}
 
     def from_reserve(name: str, year: Array) -> tuple[Array, Status]:
-        found = value_payments(policy, basis, *rest, _PaidFromReserve, name, year)
+        found = _value(policy, basis, *rest, _PaidFromReserve, TakenFromReserve, name, year)
         outgo, income = balance(found.payments)
         return outgo - premium * income, Status.of(found.checks)
 

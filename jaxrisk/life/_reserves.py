@@ -12,11 +12,14 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._numerics.arrays import as_float, divide
 from jaxrisk._numerics.checks import Check, Status, checked, finite, reported
 from jaxrisk.life._basis import Basis, require_known
+from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book
 from jaxrisk.life._policy import Policy
-from jaxrisk.life._valuation import Solver, for_each, value_payments
+from jaxrisk.life._stay_valuation import duration_check, value_stays
+from jaxrisk.life._valuation import Solver, Valuation, for_each, value_payments
 
 TOLERANCE = 1e-8
+DURATION_TOLERANCE = 1e-7
 
 States = str | tuple[str, ...] | None
 
@@ -50,15 +53,17 @@ def reserve(
     duration: ArrayLike = 0.0,
     premium: ArrayLike = 1.0,
     *,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Float[Array, "..."]:
     """The expected present value at `t` of benefits and expenses, less `premium` times premiums.
 
     It solves Thiele's equation, dV_j/dt = δ V_j - b_j - Σ_k μ_jk (b_jk + V_k - V_j), and includes
-    the advance payments and endowments due at `t`. The result is shaped like `t`. `state` is by
-    default the state at issue; a list of states adds a last axis. `tolerance` is relative to the
-    sum of the payments' values, without their signs. `solver` replaces the default steps.
+    the advance payments and endowments due at `t`. `duration` is the time already spent in `state`,
+    and the result has the broadcast shape of it and `t`. `state` is by default the state at issue;
+    a list of states adds a last axis. `tolerance` is relative to the sum of the payments' values,
+    without their signs: by default 1e-8, or 1e-7 for a model with duration. `solver` replaces the
+    default steps of a Markov model.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -66,14 +71,18 @@ def reserve(
     >>> print(f"{life.reserve(policy, basis):.6f}")
     12.642411
     """
-    return _reserve(policy, basis, *_arguments(t, state, duration, premium, tolerance, solver))
+    return _reserve(
+        policy,
+        basis,
+        *_arguments(t, state, duration, premium, solver, as_tolerance(tolerance, policy, basis)),
+    )
 
 
 def premium(
     policy: Policy,
     basis: Basis,
     *,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Float[Array, ""]:
     """The factor on the policy's premiums that makes the reserve at issue zero.
@@ -89,7 +98,7 @@ def premium(
     >>> print(f"{life.premium(policy, basis):.6f}")
     20.000000
     """
-    return _premium(policy, basis, as_float(tolerance, "tolerance"), as_solver(solver))
+    return _premium(policy, basis, as_tolerance(tolerance, policy, basis), as_solver(solver))
 
 
 def solve(
@@ -100,7 +109,7 @@ def solve(
     duration: ArrayLike = 0.0,
     premium: ArrayLike = 1.0,
     *,
-    tolerance: ArrayLike = TOLERANCE,
+    tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
 ) -> Solution:
     """`reserve` with its parts, its error and its status. A bad number does not raise.
@@ -111,9 +120,17 @@ def solve(
     >>> life.solve(policy, basis).status.message()
     'term is -1; give a finite number, zero or more.'
     """
-    arguments = _arguments(t, state, duration, premium, tolerance, solver)
+    arguments = _arguments(
+        t, state, duration, premium, solver, as_tolerance(tolerance, policy, basis)
+    )
     fields, status = _report(policy, basis, *arguments)
     return Solution(*fields, status)
+
+
+def as_tolerance(tolerance: Any, policy: Policy, basis: Basis) -> Array:
+    if tolerance is None:
+        tolerance = DURATION_TOLERANCE if has_duration(policy, basis) else TOLERANCE
+    return as_float(tolerance, "tolerance")
 
 
 def as_solver(solver: Any) -> Solver:
@@ -137,6 +154,14 @@ def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
     return basis.states.index(name)
 
 
+def broadcast_times(**times: Array) -> list[Array]:
+    try:
+        return jnp.broadcast_arrays(*times.values())
+    except (TypeError, ValueError):
+        shapes = " and ".join(f"{name} has shape {x.shape}" for name, x in times.items())
+        raise ValueError(f"{shapes}; they must broadcast, as a column and a row do.") from None
+
+
 def weights_of(place: ArrayLike, basis: Basis) -> Array:
     return (jnp.arange(len(basis.states)) == place).astype(float)
 
@@ -151,14 +176,14 @@ def balance(payments: Book) -> tuple[Array, Array]:
 
 
 def _arguments(
-    t: Any, state: Any, duration: Any, premium: Any, tolerance: Any, solver: Any
+    t: Any, state: Any, duration: Any, premium: Any, solver: Any, tolerance: Array
 ) -> tuple[Array, States, Array, Array, Array, Solver]:
     return (
         as_float(t, "t"),
         as_states(state),
         as_float(duration, "duration"),
         as_float(premium, "premium"),
-        as_float(tolerance, "tolerance"),
+        tolerance,
         as_solver(solver),
     )
 
@@ -173,12 +198,10 @@ def _solve(
     tolerance: Array,
     solver: Solver,
 ) -> tuple[tuple[Array, Array, Array, Book], Status]:
-    message = "duration is {0}, but models with duration are not supported yet. Leave it out."
-    checks = [finite("premium", premium), Check(duration == 0, message, (duration,))]
+    checks = [finite("premium", premium), duration_check(duration)]
 
-    def at(t: Array, place: Array) -> tuple[tuple[Array, Array, Array, Book], Status]:
-        found = value_payments(policy, basis, t, weights_of(place, basis), tolerance, solver)
-        outgo, income = balance(found.payments)
+    def result(found: Valuation) -> tuple[tuple[Array, Array, Array, Book], Status]:
+        outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in balance(found.payments))
         sizes = {
             k: -abs(x) if k.startswith("commissions") else abs(x) for k, x in found.payments.items()
         }
@@ -187,10 +210,18 @@ def _solve(
         fields = outgo - premium * income, error, divide(outgo, income, jnp.nan), found.payments
         return fields, Status.of(checks + found.checks)
 
+    def at(t: Array, place: Array) -> tuple[tuple[Array, Array, Array, Book], Status]:
+        return result(value_payments(policy, basis, t, weights_of(place, basis), tolerance, solver))
+
+    t, duration = broadcast_times(t=t, duration=duration)
     if isinstance(state, tuple):
-        places = np.array([place_of(name, policy, basis) for name in state], dtype=int)
-        return for_each(at, t[..., None], jnp.asarray(places))
-    return for_each(at, t, jnp.asarray(place_of(state, policy, basis)))
+        place = jnp.asarray(np.array([place_of(x, policy, basis) for x in state], dtype=int))
+        t, duration = t[..., None], duration[..., None]
+    else:
+        place = jnp.asarray(place_of(state, policy, basis))
+    if has_duration(policy, basis):
+        return result(value_stays(policy, basis, t, place, duration, tolerance, solver))
+    return for_each(at, t, place)
 
 
 _report = reported(_solve)
@@ -206,13 +237,16 @@ def _reserve(*args: Any) -> tuple[Array, Status]:
 def _premium(
     policy: Policy, basis: Basis, tolerance: Array, solver: Solver
 ) -> tuple[Array, Status]:
-    weights = weights_of(place_of(None, policy, basis), basis)
+    place, zero = jnp.asarray(place_of(None, policy, basis)), jnp.zeros(())
     if not policy.premiums:
         raise ValueError(
             f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)], "
             "or use reserve for a single premium."
         )
-    found = value_payments(policy, basis, jnp.zeros(()), weights, tolerance, solver)
+    if has_duration(policy, basis):
+        found = value_stays(policy, basis, zero, place, zero, tolerance, solver)
+    else:
+        found = value_payments(policy, basis, zero, weights_of(place, basis), tolerance, solver)
     outgo, income = balance(found.payments)
     message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
     return outgo / income, Status.of([*found.checks, Check(income > 0, message, (income,))])

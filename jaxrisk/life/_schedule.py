@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
@@ -60,13 +60,17 @@ class Schedule:
         ends = [ceil(policy.term, frequency) / frequency for frequency in periods]
         end = functools.reduce(jnp.maximum, ends) if ends else policy.term
         self.timeline = Timeline(start, end)
-        self._term = self.timeline.add(Once(policy.term), _Rank.TERM)
-        self.last = self.timeline.add(Once(end), _Rank.END) if ends else self._term
+        self.term = self.timeline.add(Once(policy.term), _Rank.TERM)
+        self.last = self.timeline.add(Once(end), _Rank.END) if ends else self.term
+
+    def passing(self, date: Array, key: Hashable = None) -> int:
+        """A clock for a date that ends something, after the payments that are due on it."""
+        return self.timeline.add(Once(date, date < self.timeline.start - TIE), _Rank.TERM, key)
 
     def during_term(self, coefficient: Coefficient) -> Coefficient:
-        if self.last == self._term:
+        if self.last == self.term:
             return coefficient
-        return lambda now: _unless(now.marks[self._term], coefficient(now))
+        return lambda now: _unless(now.marks[self.term], coefficient(now))
 
     def while_in_force(
         self, payment: Annuity | Insurance | ReserveRefund | ReserveFee, size: Coefficient
@@ -106,7 +110,7 @@ class Schedule:
         return self.timeline.add(Every(0.0, 1, floor(self.timeline.start) + 1), _Rank.ANNIVERSARY)
 
     def endowment(self, payment: Endowment) -> Instalments:
-        clock = self._term
+        clock = self.term
         if payment.at is not None:
             due = Once(payment.at, payment.at < self.timeline.start - TIE)
             clock = self.timeline.add(due, _Rank.PAYMENT)

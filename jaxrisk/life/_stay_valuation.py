@@ -1,0 +1,186 @@
+"""Solving the equation with duration, with the checks on its input and its accuracy."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrisk._numerics import renewal
+from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.checks import Check, Status, accurate
+from jaxrisk._numerics.clocks import MOST_EDGES, TIE
+from jaxrisk._numerics.forward import by_forward_mode, no_derivative
+from jaxrisk._numerics.stays import STUCK
+from jaxrisk.life._basis import Basis, intensity_name
+from jaxrisk.life._durations import AtDuration, DurationTable, parts_of_kind
+from jaxrisk.life._equation import Book
+from jaxrisk.life._intensities import Insured, intensity_checks
+from jaxrisk.life._policy import Policy, ReserveRefund, replaced, transitions_of
+from jaxrisk.life._schedule import Schedule
+from jaxrisk.life._stay_equation import Thiele, horizon, running_on
+from jaxrisk.life._valuation import Solver, Valuation, input_checks
+
+
+class _Outcome(NamedTuple):
+    payments: Book
+    error: Array  # In money.
+    excess: Array  # The largest error of a payment, over what the tolerance allows it.
+    finished: Array
+    listed: Array  # Every jump of the user's functions found room.
+    faults: dict[str, Array]
+    where: tuple[Array, Array]
+
+
+def duration_check(duration: Array) -> Check:
+    holds = jnp.isfinite(duration) & (duration >= 0)
+    return Check(holds, "duration is {0}; give a finite number, zero or more.", (duration,))
+
+
+def stay_checks(policy: Policy, basis: Basis, t: Array, tolerance: Array) -> list[Check]:
+    """`input_checks`, for a policy whose claims may run on past the term."""
+    _check_limits(policy, basis)
+    if not (annuities := running_on(policy)):
+        return input_checks(policy, basis, t, tolerance)
+    checks = input_checks(policy, basis, jnp.minimum(t, policy.term), tolerance)
+    end, states = horizon(policy), {state for x in annuities.values() for state in x.states}
+    message = "t is {0}; give a time from 0 to the end of the claims that run on, {1}."
+    checks.append(Check(t <= end + TIE, message, (t, end)))
+    insured = Insured(policy.age, policy.year, t, end)
+    for transition, intensity in basis.intensities.items():
+        if transition[0] in states:
+            checks += intensity_checks(intensity, intensity_name(transition), insured)
+    return checks + basis.interest._checks(t, Schedule(replaced(policy, term=end), t).timeline.end)
+
+
+def _check_limits(policy: Policy, basis: Basis) -> None:
+    limited = [key for key, x in basis.intensities.items() if parts_of_kind(x, AtDuration)]
+    refunded = [k for x in parts_of_kind(policy, ReserveRefund) for k in transitions_of(x, basis)]
+    for key in limited:
+        if not isinstance(basis.intensities[key], AtDuration):
+            raise ValueError(
+                f"{intensity_name(key)} is certain, so it cannot be scaled or shifted."
+            )
+        if [source for source, _ in limited].count(key[0]) > 1:
+            raise ValueError(f"{key[0]} has more than one AtDuration; only the first could happen.")
+        if key in refunded:
+            raise ValueError(f"A ReserveRefund cannot be paid on {key[0]}→{key[1]}, an AtDuration.")
+
+
+def value_stays(
+    policy: Policy,
+    basis: Basis,
+    t: Array,
+    place: Array,
+    duration: Array,
+    tolerance: Array,
+    solver: Solver,
+    equation: Callable[..., Thiele] = Thiele,
+    *args: Any,
+) -> Valuation:
+    """The value of each payment at `t`, in the state at `place` in the basis, after `duration`.
+
+    The three arrays broadcast, and one solve serves them all. `equation` takes the arguments of
+    `Thiele` and then `args`. A life starts in the first layer of its state.
+    """
+    if solver is not None:
+        raise ValueError("A model with duration is solved by quadrature. Leave solver= out.")
+    t, place, duration = jnp.broadcast_arrays(t, place, duration)
+    if not t.size:
+        found = value_stays(policy, basis, *jnp.zeros(3, int), tolerance, solver, equation, *args)
+        empty = jax.tree.map(lambda x: jnp.zeros(t.shape + x.shape), found[:2])
+        return Valuation(*empty, found.checks)
+    times, end = t.ravel(), horizon(policy)
+    inside = (times >= -TIE) & (times <= end + TIE)
+    start = jnp.asarray(times[jnp.argmin(jnp.where(inside, times, -jnp.inf))], float)
+    checks = [*stay_checks(policy, basis, start, tolerance), duration_check(duration)]
+    valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
+    solve = by_forward_mode(functools.partial(_solve, equation), bulky=True)
+    points = start, times.astype(float), place.ravel(), duration.ravel().astype(float)
+    outcome = solve(policy, basis, *points, tolerance, valid, args, effort=jnp.zeros(()))
+
+    time, stayed = outcome.where
+    for fault, found in outcome.faults.items():
+        message = f"At time {{0}} (age {{1}}) and duration {{2}}, {fault}."
+        checks.append(Check(found == 0, message, (time, policy.age + time, stayed)))
+    message = f"A ByDuration jumps at {MOST_EDGES} durations or more. Give it as a DurationTable."
+    checks.append(Check(outcome.listed > 0, message))
+    message = (
+        f"The solver needs more than {_capacity(policy, basis)} panels of time. Raise tolerance=; "
+        "check that the term and each frequency are as meant."
+    )
+    checks.append(Check(outcome.finished > 0, message))
+    for name, value in outcome.payments.items():
+        message = f"The value of {name} is {{0}}; its amount must be finite whenever it is due."
+        checks.append(Check(jnp.isfinite(value), message, (value,)))
+    remedy = "Raise tolerance=, or look for a pole in a function of age or duration."
+    checks.append(accurate(outcome.excess * tolerance, tolerance, remedy))
+
+    payments = {k: x.reshape(t.shape + x.shape[1:]) for k, x in outcome.payments.items()}
+    size = sum(jnp.abs(x).reshape(t.size, -1).sum(-1) for x in outcome.payments.values())
+    error = jax.lax.stop_gradient(divide(outcome.error, size)).reshape(t.shape)
+    return Valuation(payments, error, Status.of(checks).checks())
+
+
+def _frequency(policy: Policy) -> int:
+    return max([getattr(x, "frequency", None) or 0 for x in policy._payments().values()] + [0])
+
+
+def _capacity(policy: Policy, basis: Basis) -> int:
+    """Room for the dates of a whole life, and for a few edges between each two."""
+    return 1024 * (1 + bool(parts_of_kind(basis, DurationTable))) + 256 * min(
+        _frequency(policy), 26
+    )
+
+
+def _solve(
+    make_equation: Callable[..., Thiele],
+    wide: bool,
+    policy: Policy,
+    basis: Basis,
+    start: Array,
+    t: Array,
+    place: Array,
+    duration: Array,
+    tolerance: Array,
+    valid: Array,
+    args: tuple[Any, ...],
+) -> _Outcome:
+    longest = jax.lax.stop_gradient(horizon(policy) - start + duration.max())
+    longest = jnp.where(valid, longest, 0.0)
+    equation = make_equation(policy, basis, start, longest, _capacity(policy, basis), valid, *args)
+    live = equation.markov.states
+    state = jnp.asarray(np.array([live.index(x) if x in live else -1 for x in basis.states]))[place]
+    questions = renewal.Questions(jnp.maximum(state, 0) * equation.layers, t, duration, state >= 0)
+    # Instalments make the panels short, and then fewer nodes are enough.
+    degree = 8 if _frequency(policy) >= 4 else 12
+    found = renewal.solve(
+        equation, questions, tolerance=tolerance, degree=degree, chained=equation.chained
+    )
+
+    # Survival has no finite derivative in a q of one, and a jump that was not found may move.
+    inputs = jax.tree.leaves(eqx.filter((policy, basis, t, duration), eqx.is_inexact_array))
+    anything = no_derivative(sum(jnp.sum(x) for x in inputs))
+    undefined = no_derivative(jnp.asarray(equation.markov.closing)) + jnp.where(
+        found.rough, anything, 0.0
+    )
+    # With many directions the caller sees the status of only the first few.
+    excess = jnp.max(found.errors / renewal.allowance(found.values, tolerance))
+    undefined += jnp.where(found.finished & (excess <= 1), 0.0, anything)
+    values = found.values[..., 0] if equation.years is None else found.values
+    units = [equation.units[name] for name in equation.names]
+    payments = {x: units[c] * values[:, c] + undefined for c, x in enumerate(equation.names)}
+    error = sum((jnp.abs(x) * found.errors[:, c] for c, x in enumerate(units)), jnp.zeros(t.size))
+
+    faults = dict(enumerate(equation.faults(), start=1))
+    faults[STUCK] = "the solver is stuck; look there for a function with a pole"
+    faults = {text: (found.fault == number).astype(float) for number, text in faults.items()}
+    padded = [x[-1] for x in equation.schedule.timeline.edges if x.size == MOST_EDGES]
+    listed = jnp.all(jnp.array(padded) > longest).astype(float)
+    where = found.fault_time, found.fault_duration
+    report = error, excess, found.finished.astype(float), listed, faults, where
+    return _Outcome(payments, *jax.lax.stop_gradient(report))
