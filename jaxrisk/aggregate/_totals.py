@@ -1,0 +1,316 @@
+"""Totals of claims, and the questions that they answer."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypedDict, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
+from jaxrisk._numerics.functions import number_or_function, trace_functions
+from jaxrisk.aggregate._distribution import Distribution, Point
+from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._summands import Summands, tabulate
+from jaxrisk.distributions import Law
+from jaxrisk.distributions._law import _with_infinities, require_law
+from jaxrisk.distributions._special import finite_part
+
+Rate = ArrayLike | Callable[[Array], ArrayLike]
+Argument = Float[ArrayLike, "*shape"]
+Result = Float[Array, "*shape"]
+
+_REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
+_DIGITS = 1e-3  # The relative error allowed in the chance of passing a quantile.
+
+
+class Options(TypedDict, total=False):
+    """The numerical settings that a total's methods take as keywords. See `solve`."""
+
+    tolerance: ArrayLike | None
+    cells: int | None
+
+
+class Solution(eqx.Module):
+    """What a total's `solve` found. If `status.ok` is false, the numbers are NaN.
+
+    Attributes:
+        value: P(S <= x), shaped like `x`.
+        error: An estimate of its absolute error.
+        status: Has `ok`, and `message()` to say what went wrong.
+    """
+
+    value: Result
+    error: Result
+    status: Status
+
+
+class _Total(Portfolio):
+    """Methods that take a number also take an array, and return its shape."""
+
+    __hash__ = object.__hash__  # pyright: ignore
+
+    def cdf(self, x: Argument, **options: Unpack[Options]) -> Result:
+        """P(S <= x)."""
+        return _cdf(*self._at(x, options))[0]
+
+    def survival(self, x: Argument, **options: Unpack[Options]) -> Result:
+        """P(S > x), to the same absolute error as `cdf`."""
+        return 1 - self.cdf(x, **options)
+
+    def solve(self, x: Argument, **options: Unpack[Options]) -> Solution:
+        """Like `cdf`, but with the error estimate and a status in place of an exception.
+
+        The methods that need the distribution take these settings:
+            tolerance: The absolute error allowed in a probability. By default 1e-8; with atoms,
+                kinks or claims of both signs 1e-6; for a sample or atoms off a lattice 1e-5.
+                A stop-loss premium may be off by this share of the typical total.
+            cells: The length of the FFT, a multiple of 16. By default 8,192 or 32,768.
+        """
+        fields, status = _reported_cdf(*self._at(x, options))
+        return Solution(*fields, status=status)
+
+    def stop_loss(self, x: Argument, **options: Unpack[Options]) -> Result:
+        """E max(S - x, 0), which is infinite if the mean claim is."""
+        return _with_infinities(*_stop_loss(*self._at(x, options)))
+
+    def quantile(self, p: Argument, **options: Unpack[Options]) -> Result:
+        """The least x with P(S <= x) >= p, or value at risk. At 0 and 1, the support's ends."""
+        return _with_infinities(*_quantile(*self._at_level(p, options)))
+
+    def tail_expectation(self, p: Argument, **options: Unpack[Options]) -> Result:
+        """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p), at the quantile q.
+
+        It is never below q, and splits an atom at q. It needs 0 < p < 1.
+        """
+        return _with_infinities(*_tail_expectation(*self._at_level(p, options)))
+
+    def mean(self) -> Float[Array, ""]:
+        """E S = E Z ∫ rate(t) exp(-discount t) dt, which may be infinite."""
+        return _with_infinities(*_closed_form(self, 1))
+
+    def variance(self) -> Float[Array, ""]:
+        """E (S - E S)², which may be infinite."""
+        return self.central_moment(2)
+
+    def central_moment(self, k: int) -> Float[Array, ""]:
+        """E (S - E S)^k for a whole k from 2 on, which is infinite if E Z^k is."""
+        if not hasattr(k, "__index__") or operator.index(k) < 2:
+            raise ValueError(f"k is {k!r}; give an integer, 2 or more.")
+        return _with_infinities(*_closed_form(self, operator.index(k)))
+
+    def mgf(self, s: Argument) -> Result:
+        """E exp(sS), which may be infinite."""
+        return _with_infinities(*_closed_form(self, as_float(s, "s")))
+
+    def characteristic_function(self, u: Argument) -> Complex[Array, "*shape"]:
+        """E exp(iuS)."""
+        return _characteristic_function(self, *tabulate(trace_functions(self)), as_float(u, "u"))
+
+    def _distribution(self, options: Options) -> tuple[Distribution, Status]:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(f"Unknown setting {unknown.pop()!r}; use tolerance or cells.")
+        tolerance, cells = options.get("tolerance"), options.get("cells")
+        if cells is not None and (not isinstance(cells, int) or cells < 64 or cells % 16):
+            raise ValueError(f"cells is {cells!r}; give a multiple of 16, at least 64.")
+        if tolerance is not None:
+            tolerance = positive("tolerance", as_float(tolerance, "tolerance")).values[0]
+        summands, status = tabulate(trace_functions(self))
+        return Distribution.of(summands, tolerance, cells), status  # pyright: ignore
+
+    def _at(self, x: Argument, options: Options) -> tuple[Any, ...]:
+        x, (law, status) = as_float(x, "x"), self._distribution(options)
+        return self, law, status, x, law.at(finite_part(x).ravel())
+
+    def _at_level(self, p: Argument, options: Options) -> tuple[Any, ...]:
+        p, (law, status) = as_float(p, "p"), self._distribution(options)
+        return self, law, status, p, *law.quantiles(jnp.where((p > 0) & (p < 1), p, 0.5).ravel())
+
+
+class CompoundPoisson(_Total):
+    """The law of S = Σ exp(-discount T_i) Z_i over the Poisson times T_i up to `horizon`.
+
+    Args:
+        rate: Expected claims a year. A number or a function of t, whose jumps are found.
+        claims: The law of Z. Negative values are gains.
+        horizon: In years.
+        discount: A force of interest, or with a minus sign, of inflation. By default none.
+        steps: The panels into which time is cut, and the most jumps that `rate` may have.
+            By default 32 if `rate` is a function, and otherwise 8.
+
+    >>> from jaxrisk import aggregate, distributions as dist
+    >>> total = aggregate.CompoundPoisson(rate=3.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{total.cdf(0.0):.6f} {total.cdf(3.0):.6f} {total.variance():.1f}")
+    0.049787 0.583329 6.0
+    """
+
+    __hash__ = object.__hash__  # pyright: ignore
+
+    def __init__(
+        self,
+        *,
+        rate: Rate,
+        claims: Law,
+        horizon: ArrayLike = 1.0,
+        discount: ArrayLike | None = None,
+        steps: int | None = None,
+    ) -> None:
+        if steps is not None and (not isinstance(steps, int) or steps < 1):
+            raise ValueError(f"steps is {steps!r}; give an integer, 1 or more.")
+        self.rate = number_or_function(rate, "rate", 1)
+        self.claims = require_law(claims, "claims")
+        self.horizon = as_float(horizon, "horizon")
+        self.discount = None if discount is None else as_float(discount, "discount")
+        self.dispersion = None
+        self.steps = steps or (32 if callable(rate) else 8)
+
+
+class CompoundNegativeBinomial(_Total):
+    """A `CompoundPoisson` whose rate is multiplied by one gamma factor with mean 1.
+
+    `dispersion` is that factor's variance. The count is then negative binomial, with mean
+    m = ∫ rate dt and variance m + dispersion m². Its usual size parameter is 1 / dispersion.
+
+    >>> from jaxrisk import aggregate, distributions as dist
+    >>> claims = dist.Exponential(mean=1.0)
+    >>> total = aggregate.CompoundNegativeBinomial(rate=3.0, dispersion=0.5, claims=claims)
+    >>> print(f"{total.variance():.1f}")
+    10.5
+    """
+
+    __hash__ = object.__hash__  # pyright: ignore
+
+    def __init__(
+        self,
+        *,
+        rate: Rate,
+        dispersion: ArrayLike,
+        claims: Law,
+        horizon: ArrayLike = 1.0,
+        discount: ArrayLike | None = None,
+        steps: int | None = None,
+    ) -> None:
+        plain = CompoundPoisson(
+            rate=rate, claims=claims, horizon=horizon, discount=discount, steps=steps
+        )
+        self.rate, self.claims, self.horizon = plain.rate, plain.claims, plain.horizon
+        self.discount, self.steps = plain.discount, plain.steps
+        self.dispersion = as_float(dispersion, "dispersion")
+
+
+# These last stages judge an answer. Each takes the total, so that a failure reaches its gradient.
+
+
+def _input_checks(law: Distribution, status: Status) -> list[Check]:
+    return [*status.checks(), positive("tolerance", law.tolerance)]
+
+
+def _number(x: Array) -> Check:
+    return Check(~jnp.isnan(x), "x is nan; give a number.")
+
+
+def _shaped(like: Array, tree: Any) -> Any:
+    return jax.tree.map(lambda column: column.reshape(like.shape), tree)
+
+
+def _within(x: Array, low: float, high: float) -> Array:
+    """Removes rounding past a bound, and keeps the derivative."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)
+
+
+def _infinite_loss(law: Distribution) -> Array:
+    return jnp.isinf(law.summands.means[jnp.where(law.summands.sign > 0, 0, 1)])
+
+
+def _loss_check(law: Distribution, point: Point, needed: Array) -> Check:
+    typical = jnp.maximum(law.summands.size * (1 + law.summands.count), point.stop_loss)
+    error = jnp.where(needed & ~_infinite_loss(law), point.stop_loss_error, 0.0)
+    return accurate(error, law.tolerance * typical, _REMEDY)
+
+
+def _level_checks(law: Distribution, p: Array, point: Point) -> list[Check]:
+    error = jnp.where((p > 0) & (p < 1), point.cdf_error, 0.0)
+    message = "p is {0}, too near 0 or 1 for probabilities with an error of {1}. Move it inward."
+    return [
+        accurate(error, law.tolerance, _REMEDY),
+        Check(error <= _DIGITS * jnp.minimum(p, 1 - p), message, (p, error)),
+    ]
+
+
+def _judge_cdf(
+    _: _Total, law: Distribution, status: Status, x: Array, point: Point
+) -> tuple[tuple[Array, Array], Status]:
+    point = _shaped(x, point)
+    value = jnp.where(jnp.isinf(x), x > 0, _within(point.cdf, 0, 1))
+    error = jnp.where(jnp.isinf(x), 0.0, point.cdf_error)
+    checks = [*_input_checks(law, status), _number(x), accurate(error, law.tolerance, _REMEDY)]
+    return (value, error), Status.of(checks)
+
+
+_cdf, _reported_cdf = checked(_judge_cdf), reported(_judge_cdf)
+
+
+@checked
+def _stop_loss(
+    _: _Total, law: Distribution, status: Status, x: Array, point: Point
+) -> tuple[tuple[Array, Array], Status]:
+    point = _shaped(x, point)
+    value = jnp.where(jnp.isinf(x), 0.0, _within(point.stop_loss, 0, jnp.inf))
+    infinite = jnp.where(jnp.isinf(x), x < 0, _infinite_loss(law))
+    checks = [*_input_checks(law, status), _number(x), _loss_check(law, point, jnp.isfinite(x))]
+    return (value, infinite.astype(jnp.int8)), Status.of(checks)
+
+
+@checked
+def _quantile(
+    _: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
+) -> tuple[tuple[Array, Array], Status]:
+    x, point = _shaped(p, (x, point))
+    means = law.summands.means
+    up, down = jnp.where(law.summands.sign > 0, means, means[::-1]) > 0
+    infinite = ((p == 1) & up).astype(jnp.int8) - ((p == 0) & down)
+    checks = [*_input_checks(law, status), between("p", p, 0, 1), *_level_checks(law, p, point)]
+    return (jnp.where((p > 0) & (p < 1), x, 0.0), infinite), Status.of(checks)
+
+
+@checked
+def _tail_expectation(
+    _: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
+) -> tuple[tuple[Array, Array], Status]:
+    x, point = _shaped(p, (x, point))
+    inside = Check((p > 0) & (p < 1), "p is {0}; give a number above 0 and below 1.", (p,))
+    checks = [*_input_checks(law, status), inside, *_level_checks(law, p, point)]
+    excess, infinite = _within(point.stop_loss, 0, jnp.inf), _infinite_loss(law)
+    error = jnp.where(infinite, 0.0, point.stop_loss_error / (1 - p))
+    value = x + excess / (1 - p)
+    allowed = _DIGITS * jnp.maximum(jnp.abs(value), law.summands.size)
+    checks += [_loss_check(law, point, jnp.array(True)), accurate(error, allowed, "Lower p.")]
+    return (value, infinite.astype(jnp.int8)), Status.of(checks)
+
+
+@checked
+def _closed_form(total: _Total, argument: int | Array) -> tuple[tuple[Array, Array], Status]:
+    """A moment of the given order, or the generating function at the given points."""
+    checks = list(total._checks())
+    arrivals = total._arrivals()
+    if isinstance(argument, int):
+        value = total._central_moment(arrivals, argument)
+    else:
+        checks.append(Check(jnp.isfinite(argument), "s is {0}; give a finite number.", (argument,)))
+        value = total._mgf(arrivals, argument)
+    message = "The moment is undefined: claims and gains both make it infinite."
+    checks += [*arrivals.checks, Check(~jnp.isnan(value), message)]
+    infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
+    return (finite_part(value), infinite), Status.of(checks)
+
+
+@checked
+def _characteristic_function(
+    _: _Total, summands: Summands, status: Status, u: Array
+) -> tuple[Array, Status]:
+    value = jax.lax.map(summands.characteristic_function, u.ravel()).reshape(u.shape)
+    finite = Check(jnp.isfinite(u), "u is {0}; give a finite number.", (u,))
+    return value, Status.of([*status.checks(), finite])

@@ -1,0 +1,68 @@
+"""Choosing the period and the damping with which to invert the transform at a point.
+
+With period P and damping c = A / P, the inversion gives Σ_k exp(-Ak) F(x + kP). Terms with k > 0
+are negligible. Those with k < 0 are too, by Chernoff's bound, if E exp(4c (x - S)) <= exp(A). So
+the period follows the distance from x to the bottom of the bulk of S, not to zero, and no tail
+above x matters. Periods lie on a ladder of powers of two, so that nearby points share one.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrisk.aggregate._portfolio import log_generating
+from jaxrisk.aggregate._summands import Summands
+
+DAMPING = 28.0
+GAIN_SHARE = 8  # Gains are capped at the period over this.
+_RUNGS = 2.0 ** np.arange(-72, 104)
+
+
+class Ladder(eqx.Module):
+    periods: Float[Array, " rung"]
+    tops: Float[Array, " rung"]  # The greatest x that each period serves.
+    capped: Float[Array, " rung"]  # The expected number of gains that are capped.
+    # P(S > x) is at most `large` + exp(`rising` - 4cx).
+    large: Float[Array, " rung"]
+    rising: Float[Array, " rung"]
+
+    @classmethod
+    def of(cls, summands: Summands, cells: int) -> "Ladder":
+        """On a lattice, the first period has one cell for each span."""
+        summands = jax.lax.stop_gradient(summands)
+        periods = jnp.where(
+            summands.span > 0, cells * summands.span * _RUNGS / _RUNGS[0], summands.size * _RUNGS
+        )
+        z, counts = summands.atoms, summands.masses
+        for side, sign in zip(summands.sides, (1, -1), strict=False):
+            nodes, weights = side.tail.quadrature()
+            z, counts = jnp.append(z, sign * nodes), jnp.append(counts, jnp.abs(weights))
+        largest_gain = jnp.where(summands.masses > 0, -summands.atoms, 0.0).max(initial=0.0)
+
+        def rung(period: Array) -> tuple[Array, ...]:
+            rate, cap = 4 * DAMPING / period, period / GAIN_SHARE
+            y = rate * jnp.maximum(z, -cap)
+            exponents = jnp.expm1(jnp.stack([-y, jnp.minimum(y, rate * cap / 4)])) @ counts
+            logs = log_generating(exponents, summands.dispersion)
+            falling, rising = jnp.where(jnp.isnan(logs), jnp.inf, logs)
+            top = jnp.where(cap >= largest_gain, (DAMPING - falling) / rate, -jnp.inf)
+            return top, (z < -cap) @ counts, (z > cap / 4) @ counts, rising
+
+        return cls(periods, *jax.lax.map(rung, periods))
+
+    def capping_error(self, x: Array) -> Float[Array, " rung"]:
+        """The cap on gains matters if one gain exceeds it, and the other claims make up for it."""
+        exponent = self.rising - 4 * DAMPING * (x / self.periods + 1 / GAIN_SHARE)
+        return self.capped * jnp.minimum(self.large + jnp.exp(jnp.minimum(exponent, 0.0)), 1.0)
+
+    def rung(self, x: Array, tolerance: Array) -> Int[Array, ""]:
+        """The shortest period that serves x, or else the longest."""
+        serves = (x <= self.tops) & (self.capping_error(x) <= tolerance / 16)
+        return jnp.where(serves.any(), jnp.argmax(serves), serves.size - 1)
+
+    def ceiling(self, chance: Array) -> Array:
+        """A point that the total exceeds with at most this chance."""
+        bounds = (self.rising - jnp.log(chance / 2)) * self.periods / (4 * DAMPING)
+        return jnp.where(self.large <= chance / 2, bounds, self.tops[-1]).min()
