@@ -27,6 +27,7 @@ from jaxrisk.ruin._functionals import (
     surface,
     time_moment,
 )
+from jaxrisk.ruin._perpetuity import Perpetuity
 from jaxrisk.ruin._surplus import Growth, Shock, Surplus
 from jaxrisk.ruin._targets import capital, premium
 
@@ -34,6 +35,7 @@ __all__ = [
     "ByCount",
     "Cox",
     "Growth",
+    "Perpetuity",
     "Regimes",
     "Renewal",
     "Shock",

@@ -1,0 +1,315 @@
+"""Paulsen's perpetuity: all of a surplus's future income, discounted by its real return."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypedDict, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxrisk._numerics.arrays import as_float, clamp, divide
+from jaxrisk._numerics.checks import Check, Status, accurate, checked, non_negative, positive
+from jaxrisk._numerics.fourier import fourier_integral
+from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._numerics.roots import implicit
+from jaxrisk.distributions import Law
+from jaxrisk.distributions._inversion import first_true
+from jaxrisk.distributions._law import _with_infinities
+from jaxrisk.distributions._special import finite_part, times
+from jaxrisk.ruin._perpetuity_solver import Curve, Line, Solved, discount_rate, growth_rate, solve
+from jaxrisk.ruin._surplus import Surplus
+
+Argument = Float[ArrayLike, "*shape"]
+Result = Float[Array, "*shape"]
+
+_REMEDY = "Give more elements, or a larger tolerance."
+
+
+class Options(TypedDict, total=False):
+    tolerance: ArrayLike | None
+    elements: int | None
+
+
+class Bounds(NamedTuple):
+    lower: Result
+    upper: Result
+
+
+class Perpetuity(eqx.Module):
+    """The law of Z = ∫ U_t dP_t over all time, for a `Surplus` with constant rates.
+
+    P is premiums less claims, with the Brownian term, and 1 / U is the real value of one unit
+    invested at the start. Z exists if the logarithm of that value grows in the long run.
+
+    Methods that take a number also take an array, and return its shape. Those that need the
+    distribution take these settings:
+        tolerance: The absolute error allowed in a probability. By default 1e-7, or 1e-6 if the
+            claims have atoms.
+        elements: The size of the mesh, an even number. By default 64.
+
+    >>> from jaxrisk import ruin
+    >>> book = ruin.Surplus(premium=1.0, volatility=1.0, investment=ruin.Growth(drift=0.1))
+    >>> total = ruin.Perpetuity(book)
+    >>> print(f"{total.mean():.4f} {total.variance():.4f}")
+    10.0000 5.0000
+    """
+
+    surplus: Surplus
+
+    # `jax.jit(total.cdf)` hashes the total, and arrays have no hash of their own.
+    __hash__ = object.__hash__  # pyright: ignore
+
+    def __init__(self, surplus: Surplus) -> None:
+        if not isinstance(surplus, Surplus):
+            raise ValueError(f"surplus must be a ruin.Surplus, not {surplus!r}.")
+        if functions := surplus._functions():
+            raise ValueError(
+                f"{functions[0].name} is a function, but a perpetuity needs constant rates. "
+                "Give a number, and put interest in investment."
+            )
+        self.surplus = surplus
+
+    def discount_rate(self, k: Argument = 1.0) -> Result:
+        """μ_k, with E U_t^k = exp(-μ_k t). E |Z|^k is finite if μ_k > 0 and the claims' is."""
+        return _discount_rate(self.surplus, as_float(k, "k"))
+
+    def mean(self, horizon: ArrayLike | None = None) -> Float[Array, ""]:
+        """E Z = (premium - claim_rate E claim) / μ_1, which needs μ_1 > 0.
+
+        With a horizon, the mean of the integral up to then, which needs no condition.
+        """
+        return _with_infinities(*_moment(self.surplus, _optional(horizon), 1))
+
+    def variance(self, horizon: ArrayLike | None = None) -> Float[Array, ""]:
+        """(s² + (2 μ_1 - μ_2) (E Z)²) / μ_2, with s² the variance of P_1. Infinite if μ_2 <= 0."""
+        return _with_infinities(*_moment(self.surplus, _optional(horizon), 2))
+
+    def cdf(self, z: Argument, **options: Unpack[Options]) -> Result:
+        """H(z) = P(Z <= z). Its derivative in z is the density."""
+        return _cdf(*self._solve(options), as_float(z, "z"))
+
+    def quantile(self, p: Argument, **options: Unpack[Options]) -> Result:
+        """The least z with H(z) >= p, for 0 < p < 1."""
+        return _quantile(*self._solve(options), as_float(p, "p"))
+
+    def characteristic_function(
+        self, u: Argument, **options: Unpack[Options]
+    ) -> Complex[Array, "*shape"]:
+        """E exp(iuZ)."""
+        return _characteristic_function(*self._solve(options), as_float(u, "u"))
+
+    def ruin_bounds(self, u: Argument, **options: Unpack[Options]) -> Bounds:
+        """The `lower` and `upper` bound on the probability of ruin ever, from capital `u`.
+
+        Both are H(-u) over a constant. H(-u) / H(0) is always above, and is exact without claims.
+        H(-u) / E H(claim) is below if the claims' failure rate never falls, and above if it never
+        rises and only a claim can ruin. Otherwise the lower bound is H(-u).
+        """
+        return _ruin_bounds(*self._solve(options, relative=True), as_float(u, "u"))
+
+    def _solve(self, options: Options, relative: bool = False) -> tuple[Surplus, Array, Solved]:
+        if unknown := set(options) - set(Options.__annotations__):
+            raise TypeError(f"Unknown setting {unknown.pop()!r}; use tolerance or elements.")
+        tolerance, elements = options.get("tolerance"), options.get("elements")
+        elements = 64 if elements is None else elements
+        if not hasattr(elements, "__index__") or elements < 8 or elements % 2:
+            raise ValueError(f"elements is {elements!r}; give an even number, at least 8.")
+        list(self.surplus._checks())  # These raise for a field of the wrong shape.
+        line = Line.of(self.surplus)
+        if tolerance is None:
+            tolerance = (
+                1e-7 if line.tails is None else jnp.where(line.tails.masses.any(), 1e-6, 1e-7)
+            )
+        tolerance = as_float(tolerance, "tolerance")
+        return self.surplus, tolerance, solve(line, tolerance, operator.index(elements), relative)
+
+
+def _optional(horizon: ArrayLike | None) -> Array | None:
+    return None if horizon is None else as_float(horizon, "horizon")
+
+
+def _existence(surplus: Surplus) -> Check:
+    growth = growth_rate(surplus)
+    message = (
+        "The perpetuity does not converge: the logarithm of the real value of investment grows "
+        "by {0} a year. Give a drift that exceeds inflation and half the variance."
+    )
+    return Check(growth > 0, message, (growth,))
+
+
+def _checks(surplus: Surplus, tolerance: Array) -> Iterator[Check]:
+    yield from surplus._checks()
+    yield _existence(surplus)
+    yield positive("tolerance", tolerance)
+
+
+@checked
+def _discount_rate(surplus: Surplus, k: Array) -> tuple[Array, Status]:
+    checks = [*surplus._checks(), Check(jnp.isfinite(k), "k is {0}; give a finite number.", (k,))]
+    return jnp.vectorize(lambda k: discount_rate(surplus, k))(k), Status.of(checks)
+
+
+@checked
+def _moment(surplus: Surplus, horizon: Array | None, k: int) -> tuple[tuple[Array, Array], Status]:
+    checks, law, rate = list(surplus._checks()), surplus.claims, surplus._claim_rate(0.0)
+    outgo, squares = (jnp.zeros(()) if law is None else times(rate, law._moment(n)) for n in (1, 2))
+    net = surplus._drift(0.0, 0.0) - finite_part(outgo)
+    noise = surplus._variance(0.0, 0.0) + finite_part(squares)
+    first, second = discount_rate(surplus, 1.0), discount_rate(surplus, 2.0)
+    unbounded = -outgo if k == 1 else squares
+    if horizon is None:
+        checks.append(_existence(surplus))
+        value = divide(net, first)
+        if k == 1:
+            message = "The mean does not exist: μ_1 is {0}, and must be above zero. Use quantile."
+            checks.append(Check(first > 0, message, (first,)))
+        else:
+            value = divide(noise + (2 * first - second) * value**2, second)
+            unbounded = jnp.where((second <= 0) & (noise + net**2 > 0), jnp.inf, unbounded)
+    else:
+        checks.append(non_negative("horizon", horizon))
+        # The mean m and the variance v solve m' = net - μ_1 m and v' = noise + (2μ_1 - μ_2) m² -
+        # μ_2 v. The unknowns are 1, m, m² and the two parts of v, for a net and a noise of 1.
+        system = jnp.diag(-jnp.stack([0.0, first, 2 * first, second, second]))
+        system = system.at[[1, 2, 3, 4], [0, 1, 2, 0]].set(jnp.stack([1, 2, 2 * first - second, 1]))
+        parts = jax.scipy.linalg.expm(horizon * system, max_squarings=32)[:, 0]
+        value = net * parts[1] if k == 1 else net**2 * parts[3] + noise * parts[4]
+        unbounded = jnp.where(horizon > 0, unbounded, 0.0)
+    message = "The moment is undefined: it is infinite in both directions, or overflows."
+    checks.append(Check(jnp.isfinite(value) & ~jnp.isnan(unbounded), message))
+    infinite = jnp.where(jnp.isinf(unbounded), jnp.sign(unbounded), 0).astype(jnp.int8)
+    return (value, infinite), Status.of(checks)
+
+
+def _probability(x: Array) -> Array:
+    """Removes rounding past 0 and 1, and keeps the derivative."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, 0, 1) - x)
+
+
+def _distribution(solved: Solved, z: Array) -> tuple[Array, Array]:
+    """H and its error. A certain Z is an atom at the centre, which counts from its own place."""
+    edges = solved.curve.elements.edges
+    y = clamp(-z.ravel(), edges[0], edges[-1])
+    y -= jax.lax.stop_gradient(4e-16 * jnp.abs(y) + 1e-300)
+    return _probability(solved.curve(y)).reshape(z.shape), solved.error(y).reshape(z.shape)
+
+
+@checked
+def _cdf(surplus: Surplus, tolerance: Array, solved: Solved, z: Array) -> tuple[Array, Status]:
+    value, error = _distribution(solved, z)
+    checks = Check(~jnp.isnan(z), "z is nan; give a number."), accurate(error, tolerance, _REMEDY)
+    return jnp.where(jnp.isinf(z), z > 0, value), Status.of([*_checks(surplus, tolerance), *checks])
+
+
+@checked
+def _quantile(surplus: Surplus, tolerance: Array, solved: Solved, p: Array) -> tuple[Array, Status]:
+    fixed, level = jax.lax.stop_gradient((solved, p))
+    found = first_true(lambda z: _distribution(fixed, z)[0] >= level, p.shape)
+    error = _distribution(fixed, found)[1]
+
+    def moving(z: Array, p: Array) -> Array:
+        return implicit(lambda z: _distribution(solved, z)[0] - p, z)
+
+    # A certain Z has no density, and moves with the centre of the mesh.
+    edges = solved.curve.elements.edges
+    centre = -edges[edges.size // 2]
+    is_certain = (
+        jnp.diff(_distribution(fixed, centre + 1e-12 * jnp.abs(centre) * np.array([-1, 1]))[0])[0]
+        > 1 - 1e-6
+    )
+    message = "p is {0}, too near 0 or 1 for probabilities with an error of {1}. Move it inward."
+    checks = [
+        Check((p > 0) & (p < 1), "p is {0}; give a number above 0 and below 1.", (p,)),
+        accurate(error, tolerance, _REMEDY),
+        Check(error <= 1e-3 * jnp.minimum(p, 1 - p), message, (p, error)),
+    ]
+    value = jax.lax.cond(
+        is_certain, lambda: centre + 0 * p, lambda: jnp.vectorize(moving)(found, p)
+    )
+    return value, Status.of([*_checks(surplus, tolerance), *checks])
+
+
+def _transform(curve: Curve, u: Array) -> Array:
+    """By parts, from the step at the centre."""
+    edges, half = curve.elements.edges, curve.elements.count // 2
+    series = curve.elements.modes(curve.values).at[:half, 0].add(-1.0)
+
+    def at(u: Array) -> Array:
+        return jnp.exp(-1j * u * edges[half]) - 1j * u * fourier_integral(edges, series, -u)
+
+    return jax.lax.map(at, u.ravel()).reshape(u.shape)
+
+
+@checked
+def _characteristic_function(
+    surplus: Surplus, tolerance: Array, solved: Solved, u: Array
+) -> tuple[Array, Status]:
+    value = _transform(solved.curve, u)
+    error = jnp.abs(jax.lax.stop_gradient(value - _transform(solved.trial, u))) + solved.far_error
+    finite = Check(jnp.isfinite(u), "u is {0}; give a finite number.", (u,))
+    checks = [*_checks(surplus, tolerance), finite, accurate(error, tolerance, _REMEDY)]
+    return value, Status.of(checks)
+
+
+@checked
+def _ruin_bounds(
+    surplus: Surplus, tolerance: Array, solved: Solved, u: Array
+) -> tuple[Bounds, Status]:
+    (head, head_error), (least, least_error) = (
+        _distribution(solved, z) for z in (-u, jnp.zeros(()))
+    )
+    creeps = (surplus._variance(0.0, 0.0) > 0) | (surplus._drift(0.0, 0.0) < 0)
+    # The divisors, E H(deficit at ruin) at its least and at its most.
+    divisors, errors, exposed = jnp.stack([least, least]), jnp.stack([least_error] * 2), creeps
+    if (law := surplus.claims) is not None:
+        claims = surplus._claim_rate(0.0) * law._survival(0.0) > 0
+        rises, falls = _failure_rate(jax.lax.stop_gradient(law))
+        mean, mean_error = _after_claim(solved, law)
+        holds = jnp.stack([falls & ~creeps, rises])
+        divisors = jnp.where(claims, jnp.where(holds, mean, jnp.stack([least, 1.0])), least)
+        errors = jnp.where(claims & holds, mean_error, errors)
+        exposed |= claims
+    divisors = jnp.where(exposed, divisors, 1.0)
+    ratios = jnp.where(exposed, head[..., None] / divisors, 0.0)
+    error = jnp.where(exposed, (head_error[..., None] + ratios * errors) / jnp.abs(divisors), 0.0)
+    checks = [
+        *_checks(surplus, tolerance),
+        Check(jnp.isfinite(u) & (u >= 0), "u is {0}; give a finite capital, zero or more.", (u,)),
+        accurate(error, tolerance, _REMEDY),
+    ]
+    upper, lower = jnp.moveaxis(_probability(ratios), -1, 0)
+    return Bounds(lower, upper), Status.of(checks)
+
+
+def _after_claim(solved: Solved, law: Law) -> tuple[Array, Array]:
+    """E[H(Z) | Z > 0] for a claim Z, and its error."""
+    z, weights = law._atoms()
+    if law._continuous:
+        cuts = jnp.append(law._knots(), jax.lax.stop_gradient(-solved.curve.elements.edges))
+        cuts = jnp.sort(jnp.append(jnp.where(cuts > 0, cuts, 0.0), 0.0))
+        nodes, widths = (x.ravel() for x in gauss_panels(cuts, 12))
+        density = law._density(jnp.where(nodes > 0, nodes, law._size()))
+        z, weights = jnp.append(z, nodes), jnp.append(weights, widths * density)
+    weights = divide(jnp.where(z > 0, weights, 0.0), law._survival(0.0))
+    # Taking H(0) apart makes a singular density harmless.
+    values, errors = _distribution(solved, jnp.append(z, 0.0))
+    return values[-1] + weights @ (values[:-1] - values[-1]), jnp.abs(weights) @ errors[:-1]
+
+
+def _failure_rate(law: Law) -> tuple[Any, Any]:
+    """Whether the failure rate above zero never falls, and whether it never rises."""
+    values, weights = law._atoms()
+    atoms = (values > 0) & (weights > 0)
+    rises, falls = jnp.all(~atoms | (values == law._ends()[1].point)), ~atoms.any()
+    if not law._continuous:
+        return rises, falls
+    z = gauss_panels(jnp.sort(jnp.append(jnp.maximum(law._knots(), 0.0), 0.0)), 6)[0].ravel()
+    survival = law._survival(z)
+    rates, seen = law._density(z) / survival, (z > 0) & (survival > 1e-30)
+    highest = jax.lax.cummax(jnp.where(seen, rates, 0.0))
+    lowest = jax.lax.cummin(jnp.where(seen, rates, jnp.inf))
+    rises &= jnp.all(~seen | (rates >= highest * (1 - 1e-9)))
+    return rises, falls & jnp.all(~seen | (rates <= lowest * (1 + 1e-9)))
