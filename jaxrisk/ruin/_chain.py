@@ -106,6 +106,12 @@ class Chain(eqx.Module):
     def varies_in_time(self) -> bool:
         return any(f.uses(0) for f in self.functions())
 
+    def times(self, horizon: Array | None, count: int) -> Array:
+        """Times at which to look at the coefficients."""
+        if horizon is None or not self.varies_in_time():
+            return jnp.zeros(1)
+        return horizon * jnp.linspace(0.0, 1.0, count)
+
     def may_grow(self) -> bool:
         """Whether the reserve can earn or risk an amount in proportion to itself."""
         by_reserve = any(f.arity == 2 and f.uses(1) for f in self.functions())

@@ -37,13 +37,11 @@ class LongRun(NamedTuple):
                 "This needs constant rates, and no investment, inflation or dependence on the "
                 "count. For such a model, use ruin.probability."
             )
+        checks = list(chain.checks(jnp.zeros(1)))
         drift, _, rates, switching = chain.coefficients(0.0, jnp.zeros(1))
         connected = jnp.all(limit_matrix(switching) > 0)
         weights = stationary(switching, connected)
-        checks = [
-            *chain.checks(jnp.zeros(1)),
-            Check(connected, "generator must lead from every regime to every other."),
-        ]
+        checks.append(Check(connected, "generator must lead from every regime to every other."))
         return cls(weights @ drift[:, 0], weights * rates, chain, weights, checks)
 
     def per_year(self, amounts: Float[Array, "state *shape"]) -> Float[Array, "*shape"]:

@@ -114,15 +114,14 @@ def _reach(problem: Problem, scale: Array, cap: Array, last: Array, depth: Array
     For a heavy tail, that asks for one such claim to be negligible.
     """
     chain = problem.chain
+    if chain.any(Surplus._has_jumps):
+        return cap
     sides = [(1, problem.claims), (-1, problem.gains)]
     rules = [(sign, *jax.vmap(Tail.quadrature)(tails)) for sign, tails in sides]
     allowance = problem.payoff.killing
     if problem.horizon is not None:
         allowance += divide(depth, problem.horizon, 1e300)
         depth *= 2
-
-    def spread(surplus: Surplus) -> Array:
-        return sum((jump.rate for jump in surplus._jumps()), jnp.zeros(()))
 
     def is_enough(distance: Array) -> Array:
         s = depth / distance
@@ -143,10 +142,12 @@ def _reach(problem: Problem, scale: Array, cap: Array, last: Array, depth: Array
                 matrix += (rate * by_claims)[:, None] * (chain.routing - jnp.eye(chain.size))
             return jnp.all(jnp.linalg.solve(-matrix, jnp.ones(chain.size)) > 0)
 
-        return jax.vmap(is_bounded)(problem.times(17)).all()
+        # At a rate or a horizon of zero, the derivative still needs the claims' whole range.
+        most = 1e3 * s * problem.claim_sizes if problem.horizon is None else 100.0
+        return jax.vmap(is_bounded)(problem.times(17)).all() & jnp.all(by_claims <= most)
 
     distances = jnp.geomspace(scale / 4, cap, 193)
-    enough = jax.lax.map(is_enough, distances) & (chain.map(spread).max() == 0)
+    enough = jax.lax.map(is_enough, distances)
     failed = jnp.where(enough, 0.0, distances).max()
     return jnp.where(distances > failed, distances, jnp.inf).min()
 

@@ -35,7 +35,7 @@ class Generator(eqx.Module):
     ) -> "Generator":
         """Beyond the mesh, ψ falls as the power `decay` of the reserve."""
         chain, jumps = problem.chain, None
-        if chain.any(Surplus._jumps):
+        if chain.any(Surplus._has_jumps):
             jumps = chain.map(lambda surplus: _jump_term(surplus, elements, decay))
         claims = _claim_term(problem, elements) if chain.has_claims() else None
         derivatives = (

@@ -100,7 +100,4 @@ class Problem(eqx.Module):
         return self.tolerance * jnp.maximum(jnp.abs(values), typical)
 
     def times(self, count: int) -> Array:
-        """Times at which to look at the coefficients."""
-        if self.horizon is None or not self.chain.varies_in_time():
-            return jnp.zeros(1)
-        return self.horizon * jnp.linspace(0.0, 1.0, count)
+        return self.chain.times(self.horizon, count)

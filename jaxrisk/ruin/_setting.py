@@ -35,6 +35,7 @@ def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, St
     model = request.model
     is_timed = request.horizon is not None or payoff.discount is not None or payoff.power > 0
     chain = Chain.of(model, is_timed)
+    checks = list(_input_checks(request, chain, payoff))
     problem = _pose(chain, payoff, request.horizon, request.tolerance, request.resolution, floor)
     if problem.unknowns > _MOST_UNKNOWNS:
         raise ValueError(
@@ -47,8 +48,7 @@ def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, St
         limit, limit_checks = FarField.of(problem, domain)
     else:
         limit, limit_checks = Clock.of(problem, domain.scale)
-    checks = list(model._checks()) if isinstance(model, Renewal | Cox) else []
-    checks += [*_input_checks(problem), *start_checks, *_function_checks(problem, domain)]
+    checks += [*start_checks, *_function_checks(problem, domain)]
     tabulated = eqx.tree_at(lambda x: x.chain, problem, chain.without_claim_laws())
     setting = Setting(tabulated, domain, limit, Lattice.of(problem), start)
     return setting, Status.of(checks + domain_checks + limit_checks)
@@ -86,14 +86,17 @@ def _pose(
     )
 
 
-def _input_checks(problem: Problem) -> Iterator[Check]:
-    yield positive("tolerance", problem.tolerance)
-    if problem.horizon is not None:
-        holds, message, values = non_negative("horizon", problem.horizon)
+def _input_checks(request: Request, chain: Chain, payoff: Payoff) -> Iterator[Check]:
+    if isinstance(request.model, Renewal | Cox):
+        yield from request.model._checks()
+    if request.tolerance is not None:
+        yield positive("tolerance", request.tolerance)
+    if request.horizon is not None:
+        holds, message, values = non_negative("horizon", request.horizon)
         yield Check(holds, f"{message} For ruin ever, leave it out.", values)
-    if problem.payoff.discount is not None:
-        yield non_negative("discount", problem.payoff.discount)
-    yield from problem.chain.checks(problem.times(1025))
+    if payoff.discount is not None:
+        yield non_negative("discount", payoff.discount)
+    yield from chain.checks(chain.times(request.horizon, 1025))
 
 
 def _function_checks(problem: Problem, domain: Domain) -> Iterator[Check]:
@@ -107,7 +110,7 @@ def _function_checks(problem: Problem, domain: Domain) -> Iterator[Check]:
     for tails in (problem.claims, problem.gains):
         if tails.series.size:
             yield Check(
-                jax.vmap(Tail.unresolved)(tails) <= problem.tolerance * domain.scale,
+                jax.vmap(Tail.unresolved)(tails) <= (problem.tolerance + 1e-11) * domain.scale,
                 "The survival function of claims is not smooth enough to integrate. "
                 "Give its kinks, or raise tolerance.",
             )

@@ -242,6 +242,10 @@ class Surplus(eqx.Module):
     def _claim_scale(self, t: ArrayLike) -> Array:
         return evaluate(jnp.ones(()) if self.claim_scale is None else self.claim_scale, t)
 
+    def _has_jumps(self) -> bool:
+        growths = self.investment, self.inflation
+        return bool(self.shocks) or any(x and x.jump_rate is not None for x in growths)
+
     def _jumps(self) -> list[Jump]:
         found = [(x.rate, [(x.investment, 1), (x.inflation, -1)]) for x in self.shocks]
         for growth, power in ((self.investment, 1), (self.inflation, -1)):
