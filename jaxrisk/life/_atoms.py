@@ -16,8 +16,9 @@ from jaxrisk.life._outcomes import WEIGHTS, Atoms, Table
 from jaxrisk.life._panels import NODES, TO_LEGENDRE, Graph, repeat, row
 
 _ROOM = 4096
-_MOST_MERGES = 20_000
+_MOST_MERGES = 10_000
 _NEGLIGIBLE = 1e-11
+_LAST_TERM = 1e-9
 _PLACE_BITS, _VALUE_BITS = 20, 33  # Of a key. The other ten hold the state and the count of moves.
 
 
@@ -25,6 +26,7 @@ class Listed(NamedTuple):
     atoms: Atoms
     missed: Array  # A bound on the mass of the atoms left out.
     heaviest: Array  # Of those.
+    lowest: Array  # The mass of those that may end at the least possible value.
     error: Array
 
 
@@ -39,8 +41,7 @@ class _Paths(NamedTuple):
 
 class _Progress(NamedTuple):
     paths: _Paths
-    missed: Array
-    heaviest: Array
+    dropped: Array  # The three bounds of `Listed`.
 
 
 def long_atoms(graph: Graph, table: Table) -> Listed:
@@ -54,6 +55,10 @@ def long_atoms(graph: Graph, table: Table) -> Listed:
     ever = flat.any(0)
     second = (ever @ graph.leaving > 0)[graph.targets]
     needed = jnp.any(ever & second & (graph.sources == graph.first))
+    # How far below its value a path in each state can still end, from the start of each panel.
+    spare = WEIGHTS @ (panels.rate - panels.rate.min(2, keepdims=True))
+    spare = jax.lax.cumsum(spare + panels.due - panels.due.min(1, keepdims=True), reverse=True)
+    lowest = jax.lax.stop_gradient(spare - spare[0, graph.first] + 2 * table.tie)
     affordable = jnp.sum(flat.any(1) * (8 + 4 * pace + 8 * jnp.sqrt(pace))) <= _MOST_MERGES
 
     def cross(place: Array, carry: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
@@ -65,7 +70,7 @@ def long_atoms(graph: Graph, table: Table) -> Listed:
             # Two steps at constant hazards, which together have order four.
             def half(k: Array, old: _Progress) -> _Progress:
                 hazards = own[0] / 2 + (4 * k - 2) * own[1]
-                return _advance(graph, table, place, hazards, own[2], old)
+                return _advance(graph, table, place, hazards, own[2], lowest[place], old)
 
             return jax.lax.fori_loop(0, 2, half, old)
 
@@ -77,22 +82,28 @@ def long_atoms(graph: Graph, table: Table) -> Listed:
         mass = jnp.where(late[place, new.paths.state], 0.0, new.paths.mass)
         bends = jnp.abs(TO_LEGENDRE[1:3] @ hazard[place]) @ graph.leaving @ held
         size = jnp.minimum(pace[place], 2.0)
-        error += busy * size * (bends[0] * size + bends[1]) / 200
+        error += busy * (size * (bends[0] * size + bends[1]) / 200 + 2 * _LAST_TERM)
         return new._replace(paths=new.paths._replace(mass=mass)), error
 
     zeros, zero = jnp.zeros(_ROOM), jnp.zeros(())
     states, moves = jnp.full(_ROOM, graph.first, int), jnp.zeros(_ROOM, int)
-    first = _Progress(_Paths(states, moves, zeros, zeros, zeros.at[0].set(1), zeros), zero, zero)
+    first = _Progress(_Paths(states, moves, zeros, zeros, zeros.at[0].set(1), zeros), jnp.zeros(3))
     count = jnp.where(needed & affordable, table.count, 0)
-    (paths, missed, heaviest), error = repeat(count, cross, (first, zero))
+    (paths, dropped), error = repeat(count, cross, (first, zero))
     masses = jnp.where((paths.moves > 1) & (count > 0), paths.mass, 0.0)
     unknown = jnp.where(needed & ~affordable, 1.0, 0.0)
-    bounds = jax.lax.stop_gradient((missed + unknown, heaviest + unknown, error))
+    bounds = jax.lax.stop_gradient((*(dropped + unknown), error))
     return Listed(Atoms(table.base + paths.value, masses, paths.doubt), *bounds)
 
 
 def _advance(
-    graph: Graph, table: Table, place: Array, hazards: Array, flat: Array, old: _Progress
+    graph: Graph,
+    table: Table,
+    place: Array,
+    hazards: Array,
+    flat: Array,
+    lowest: Array,
+    old: _Progress,
 ) -> _Progress:
     """The list after constant `hazards`, by uniformisation. Only `flat` moves stay in it."""
     exits = hazards @ graph.leaving
@@ -103,7 +114,7 @@ def _advance(
     chances = jnp.append(jnp.where(flat, hazards / pace, 0.0), 0.0)
 
     def turn(carry: tuple[Array, Array, Array, _Progress]) -> tuple[Array, Array, Array, _Progress]:
-        count, weight, tail, (paths, missed, heaviest) = carry
+        count, weight, tail, (paths, (missed, heaviest, low)) = carry
         move = jnp.asarray(options)[:, paths.state]
         moved = _Paths(
             state=jnp.asarray(graph.targets)[move],
@@ -114,20 +125,23 @@ def _advance(
             term=paths.term * chances[move],
         )
         stayed = paths._replace(term=paths.term * (1 - exits / pace)[paths.state])
-        paths, dropped = _merge(table, jax.tree.map(jnp.append, stayed, moved), tail)
+        paths, lost = _merge(table, jax.tree.map(jnp.append, stayed, moved), tail)
         weight *= pace / (count + 1)
         paths = paths._replace(mass=paths.mass + weight * paths.term)
-        new = _Progress(paths, missed + dropped.sum(), jnp.maximum(heaviest, dropped.max()))
+        low += jnp.sum(jnp.where(lost.value <= lowest[lost.state], lost.mass, 0.0))
+        dropped = missed + lost.mass.sum(), jnp.maximum(heaviest, lost.mass.max()), low
+        new = _Progress(paths, jnp.stack(dropped))
         return count + 1, weight, tail - weight, new
 
     none = jnp.exp(-pace)
     paths = old.paths._replace(mass=none * old.paths.mass, term=old.paths.mass)
     first = jnp.zeros(()), none, -jnp.expm1(-pace), old._replace(paths=paths)
-    return jax.lax.while_loop(lambda x: x[2] > _NEGLIGIBLE, turn, first)[3]
+    _, _, tail, new = jax.lax.while_loop(lambda x: x[2] > _LAST_TERM, turn, first)
+    return new._replace(paths=new.paths._replace(mass=new.paths.mass + tail * new.paths.term))
 
 
-def _merge(table: Table, paths: _Paths, tail: Array) -> tuple[_Paths, Array]:
-    """The heaviest paths once those that meet are one, and the weights of the others.
+def _merge(table: Table, paths: _Paths, tail: Array) -> tuple[_Paths, _Paths]:
+    """The heaviest paths once those that meet are one, and the others with their weights.
 
     A key carries its own place, since one array of integers sorts much faster than a pair.
     """
@@ -147,5 +161,5 @@ def _merge(table: Table, paths: _Paths, tail: Array) -> tuple[_Paths, Array]:
     weight = jax.lax.stop_gradient(summed[:, 3])
     bits = jax.lax.bitcast_convert_type(weight.astype(jnp.float32), jnp.int32).astype(int)
     order = jax.lax.sort(bits << _PLACE_BITS | places, is_stable=False) & low_bits
-    kept = order[-_ROOM:]
-    return _Paths(*row(paths[:3], kept), *summed[kept, :3].T), weight[order[:-_ROOM]]
+    kept, lost = order[-_ROOM:], row(paths._replace(mass=weight), order[:-_ROOM])
+    return _Paths(*row(paths[:3], kept), *summed[kept, :3].T), lost

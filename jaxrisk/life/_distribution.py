@@ -44,7 +44,7 @@ class Law:
         onward = graph.leaving.any(0)[graph.targets]
         self.long = bool((onward & (graph.sources == graph.first)).any())
         nothing, zero = jnp.zeros(0), jnp.zeros(())
-        self.listed = Listed(Atoms(nothing, nothing, nothing), zero, zero, zero)
+        self.listed = Listed(Atoms(nothing, nothing, nothing), zero, zero, zero, zero)
         if self.long:
             self.listed = long_atoms(graph, self.table)
             self.low, self.high = remainder.reach(graph, self.table)
@@ -73,17 +73,18 @@ class Law:
             x >= jnp.minimum(self.ceiling - self.tie, self.high), self.rest, rest
         )
 
-    def error(self, curves: Curves | None, x: Array) -> tuple[Array, Array]:
-        """A bound on the error of `cdf`, and the differences between levels that are part of it."""
+    def error(self, curves: Curves | None, x: Array) -> tuple[Array, Array, Array]:
+        """The error of `cdf`, the part that no level removes, and the differences of levels."""
         exact = self.short.error + self.listed.error + self.table.misplaced + _ROUNDING
         if curves is None:
-            return exact, jnp.zeros(())
+            return exact, exact, jnp.zeros(())
         inside = (x > self.floor + self.tie) & (x < self.ceiling - self.tie)
         differences = jnp.where(inside, curves.differences(self.share(x)), 0.0)
-        atoms = jnp.where(jnp.abs(x - self.floor) <= self.tie, self.listed.missed, 0.0)
+        atoms = jnp.where(jnp.abs(x - self.floor) <= self.tie, self.listed.lowest, 0.0)
         atoms += jnp.where(inside, self.listed.heaviest, 0.0)
-        rest = jnp.abs(differences).max(1).sum() + atoms + 2 * remainder.OUTSIDE
-        return exact + jnp.minimum(rest, jnp.abs(self.rest)), differences
+        atoms, most = atoms + 2 * remainder.OUTSIDE, jnp.abs(self.rest)
+        rest = jnp.abs(differences).max(1).sum() + atoms
+        return exact + jnp.minimum(rest, most), exact + jnp.minimum(atoms, most), differences
 
 
 def cdf(law: Law, curves: Curves | None, tolerance: Array, x: Array) -> Answer:
@@ -134,7 +135,7 @@ class _Refining(NamedTuple):
     value: Array
     error: Array
     allowed: Array
-    settled: Array  # The derivatives too.
+    settled: Array  # Another level would not help the value or its derivatives.
 
 
 def _answers(
@@ -144,7 +145,7 @@ def _answers(
 
     def ask(curves: Curves | None, point: Array) -> tuple[Array, Array, Array, Array]:
         answer = question(law, curves, tolerance, point)
-        error, differences = law.error(curves, jax.lax.stop_gradient(answer.point))
+        error, lasting, differences = law.error(curves, jax.lax.stop_gradient(answer.point))
         error = jax.lax.stop_gradient(jnp.maximum(error - answer.slack, 0.0))
         if curves is None:
             return answer.value, error, answer.allowed, jnp.array(True)
@@ -160,7 +161,8 @@ def _answers(
         watched = differences, answer.level, typical, tolerance, inside_atom
         smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
         value = answer.value + doubt(lambda *x: smeared | ~(excess(*x) <= 1), watched)
-        return value, error, answer.allowed, smeared | (largest_over_tangents(excess, watched) <= 1)
+        met = (error <= answer.allowed) & (smeared | (largest_over_tangents(excess, watched) <= 1))
+        return value, error, answer.allowed, met | ~(lasting - answer.slack <= answer.allowed)
 
     if not law.long:
         value, error, allowed, _ = jax.vmap(functools.partial(ask, None))(points)
@@ -175,7 +177,7 @@ def _answers(
     def unfinished(old: _Refining) -> Array:
         level = old.level + 1
         work = mesh.count * 2**level * remainder.frequencies(level) * float(graph.size) ** 3
-        unsure = (old.level < 1) | jnp.any((old.error > old.allowed) | ~old.settled)
+        unsure = (old.level < 1) | ~old.settled.all()
         return unsure & (level < remainder.LEVELS) & ((work <= _MOST_WORK) | (level < 2))
 
     blank = jnp.zeros_like(points)
