@@ -1,0 +1,192 @@
+"""Simulated histories of a policy, and estimates from them."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxrisk import life
+from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.checks import Check, Status, checked, finite
+from jaxrisk._numerics.clocks import TIE
+from jaxrisk.life._basis import Transition
+from jaxrisk.life._intensities import Insured
+from jaxrisk.life._reserves import place_of
+from jaxrisk.life._stay_valuation import duration_check, stay_checks
+from jaxrisk.simulate._life_path import Contract
+from jaxrisk.simulate._sampling import (
+    Estimate,
+    Seed,
+    as_count,
+    as_key,
+    each_path,
+    without_derivative,
+)
+
+_SAME = 1e-9  # Values closer than this share of the largest are one atom.
+
+
+class Histories(eqx.Module):
+    """Independent histories of one policy. The methods estimate those of `life.present_value`.
+
+    Attributes:
+        present_values: One for each history.
+        states: At each of `times`, as a place in `names`, which are the states of the basis.
+        counts: The number of each transition within the term.
+        exit_times: When the `exit_rule` was first met, or infinity if not within the term.
+    """
+
+    present_values: Float[Array, " path"]
+    states: Int[Array, "path *time"]
+    counts: dict[Transition, Int[Array, " path"]]
+    exit_times: Float[Array, " path"]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def mean(self) -> Estimate:
+        return _mean(self.present_values)
+
+    def variance(self) -> Estimate:
+        return self.central_moment(2)
+
+    def moment(self, k: int) -> Estimate:
+        return _mean(self.present_values ** as_count(k, "k", 0))
+
+    def central_moment(self, k: int) -> Estimate:
+        """The standard error allows for the mean's being estimated too."""
+        k, centred = as_count(k, "k", 0), self.present_values - self.present_values.mean()
+        return _mean(centred**k - k * jnp.mean(centred ** max(k - 1, 0)) * centred)
+
+    def cdf(self, x: Any) -> Estimate:
+        rounding = _SAME * jnp.abs(self.present_values).max()
+        return _share_up_to(self.present_values, as_float(x, "x") + rounding)
+
+    def quantile(self, p: Any) -> Estimate:
+        """Its standard error is half the distance between the quantiles at p ± one of p's."""
+        return _tail(self.present_values, as_float(p, "p"))[0]
+
+    def tail_expectation(self, p: Any) -> Estimate:
+        return _tail(self.present_values, as_float(p, "p"))[1]
+
+    def probabilities(self) -> dict[str, Estimate]:
+        """Of each state at `times`."""
+        spoilt = 0 * self.present_values[0]  # Integers cannot show a failure.
+        return {name: _mean((self.states == k) + spoilt) for k, name in enumerate(self.names)}
+
+    def exit_cdf(self, at: Any) -> Estimate:
+        """The probability that the `exit_rule` is met by time `at`, and within the term."""
+        return _share_up_to(self.exit_times, jnp.minimum(as_float(at, "at") + TIE, 1e300))
+
+
+def histories(
+    policy: life.Policy,
+    basis: life.Basis,
+    t: ArrayLike = 0.0,
+    state: str | None = None,
+    duration: ArrayLike = 0.0,
+    premium: ArrayLike = 1.0,
+    *,
+    seed: Seed,
+    paths: int = 100_000,
+    times: Any = (),
+    exit_rule: life.Exit | None = None,
+    chunk_size: int = 2048,
+) -> Histories:
+    """Simulates a policy from time `t`. The first arguments are those of `life.reserve`.
+
+    The state is recorded at `times`. An `exit_rule` is only watched; to end the contract there,
+    simulate what its `apply` gives. `chunk_size` histories are followed at once, which changes no
+    result. Derivatives are NaN; take them from the solvers.
+
+    >>> from jaxrisk import life, simulate
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> found = simulate.histories(policy, basis, seed=0, paths=10_000).mean()  # Exactly 12.642.
+    >>> print(f"{found.value:.1f} ± {found.standard_error:.2f}")
+    12.6 ± 0.04
+    """
+    place = place_of(state, policy, basis)
+    for name, payment in policy._payments().items():
+        if isinstance(payment, life.ReserveRefund | life.ReserveFee):
+            raise ValueError(
+                f"{name} depends on the reserve, which a history does not know. "
+                "Use life.present_value, or write its amount as a function of time."
+            )
+    if not isinstance(exit_rule, life.Exit | None):
+        raise ValueError(f"exit_rule is {exit_rule!r}; give a life.Exit.")
+    given = {"t": t, "duration": duration, "premium": premium, "times": times}
+    numbers = [as_float(x, name) for name, x in given.items()]
+    sizes = as_count(paths, "paths", 2), as_count(chunk_size, "chunk_size", 1)
+    return _checked(_simulate, policy, basis, place, *numbers, exit_rule, as_key(seed), *sizes)
+
+
+_checked = checked(without_derivative)
+
+
+def _simulate(
+    policy: life.Policy,
+    basis: life.Basis,
+    place: int,
+    t: Array,
+    duration: Array,
+    premium: Array,
+    times: Array,
+    exit_rule: life.Exit | None,
+    key: PRNGKeyArray,
+    count: int,
+    chunk_size: int,
+) -> tuple[Histories, Status]:
+    require_scalar(duration, "duration")
+    checks = [finite("t", t), finite("premium", premium), duration_check(duration)]
+    checks += stay_checks(policy, basis, t, jnp.ones(()))
+    message = "times has {0}; give times from t, {1}, to the term, {2}."
+    inside = (times >= t - TIE) & (times <= policy.term + TIE)
+    checks.append(Check(inside, message, (times, t, policy.term)))
+    for name, limit in exit_rule.durations.items() if exit_rule else ():
+        checks += limit._checks(f"the exit from {name}", Insured(policy.age, None, t, policy.term))
+    # Bad input starts every history past its end.
+    start = jnp.where(Status.of(checks).ok, t, jnp.nan)
+    contract = Contract(policy, basis, start, premium, times)
+    history = functools.partial(contract.history, place, duration, exit_rule)
+
+    def chunk(indices: Array) -> tuple[tuple[Array, ...], Status]:
+        path, status = each_path(history, key, indices, count)
+        return (path.value, path.seen, path.counts, path.exit_time), status
+
+    size = min(chunk_size, count)
+    found, statuses = jax.lax.map(chunk, jnp.arange(count + -count % size).reshape(-1, size))
+    values, states, counts, exits = (jax.lax.collapse(x, 0, 2)[:count] for x in found)
+    checks += jax.tree.map(lambda x: x[jnp.argmin(statuses.ok)], statuses).checks()
+    by_move = dict(zip(basis.intensities, counts.T, strict=True))
+    return Histories(values, states, by_move, exits, basis.states), Status.of(checks)
+
+
+def _mean(values: Array) -> Estimate:
+    return Estimate(values.mean(0), values.std(0, ddof=1) / len(values) ** 0.5)
+
+
+@checked
+def _share_up_to(values: Array, x: Array) -> tuple[Estimate, Status]:
+    share = jnp.searchsorted(jnp.sort(values), x, side="right").astype(float) / len(values)
+    found = Estimate(share, jnp.sqrt(share * (1 - share) / (len(values) - 1)))
+    valid = ~jnp.isnan(x) & ~jnp.isnan(values[0])
+    status = Status.of([Check(valid, "A point is {0}; give a number.", (x,))])
+    return without_derivative(lambda *_: (jax.lax.stop_gradient(found), status), values, x)
+
+
+@checked
+def _tail(values: Array, p: Array) -> tuple[tuple[Estimate, Estimate], Status]:
+    ordered, count = jnp.sort(values), len(values)
+
+    def at(p: Array) -> Array:
+        return ordered[jnp.clip(jnp.ceil(p * count - 1e-6) - 1, 0, count - 1).astype(int)]
+
+    quantile, spread = at(p), jnp.sqrt(p * (1 - p) / count)
+    excess = jnp.maximum(values.reshape(-1, *(1,) * p.ndim) - quantile, 0.0)
+    tail = _mean(quantile + excess / (1 - p))
+    message = f"p is {{0}}; give a probability that leaves one of the {count} paths on each side."
+    status = Status.of([Check(jnp.minimum(p, 1 - p) * count >= 1 - 1e-6, message, (p,))])
+    found = jax.lax.stop_gradient((Estimate(quantile, (at(p + spread) - at(p - spread)) / 2), tail))
+    return without_derivative(lambda *_: (found, status), values, p)
