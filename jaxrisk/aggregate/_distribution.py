@@ -12,7 +12,7 @@ from jaxrisk._numerics.roots import implicit
 from jaxrisk.aggregate._few_claims import FewClaims
 from jaxrisk.aggregate._spectrum import Spectrum
 from jaxrisk.aggregate._summands import Summands
-from jaxrisk.aggregate._windows import Ladder
+from jaxrisk.aggregate._windows import ECHO, Ladder
 from jaxrisk.distributions._inversion import first_true
 from jaxrisk.distributions._special import finite_part
 
@@ -95,9 +95,10 @@ class Distribution(eqx.Module):
         shortfall -= spectrum.capped_gains * (1 - self.few.with_continuous.sum())
         shortfall += summands.masses @ jnp.where(summands.atoms < 0, summands.atoms, 0.0)
         claims, gains = finite_part(summands.means)
-        capping = self.ladder.capping_error(y)[rung]
-        error += capping + self.few.hidden + jnp.where(y <= spectrum.top, 0.0, jnp.inf)
-        loss_error += capping * spectrum.period + jnp.where(y <= spectrum.top, 0.0, jnp.inf)
+        echo = jnp.where((y <= 0) & (gains == 0), 0.0, ECHO * jnp.abs(1 - cdf))
+        by_window = jnp.where(y <= spectrum.top, echo + self.ladder.capping_error(y)[rung], jnp.inf)
+        error += by_window + self.few.hidden
+        loss_error += by_window * spectrum.period
         stop_loss = shortfall + jnp.where(sign > 0, claims - y, gains)
         errors = jax.lax.stop_gradient((error, loss_error + 1e-15 * (jnp.abs(y) + claims)))
         return Point(jnp.where(sign > 0, cdf, 1 - cdf), stop_loss, motion, density, *errors)
@@ -134,7 +135,7 @@ class Distribution(eqx.Module):
         """Gives the quantile the derivatives of the atom that it is on, or else of a root."""
         summands, rung = self.summands, self._rung(found)
         spectrum, slack = self._spectrum(rung), self._slack(found)
-        sides = jnp.array([-3.0, 1.0])
+        sides = jnp.array([-3.0, 3.0])
         both = jax.vmap(lambda side: self._read(spectrum, rung, found, side))(sides)
         jump, moved = jnp.diff(both.cdf)[0], jnp.diff(both.motion)[0]
         smooth = jnp.abs(both.density[1]) * spectrum.period / self.cells

@@ -18,7 +18,7 @@ from jaxrisk._numerics.tails import Tail
 from jaxrisk.aggregate._few_claims import Reading, few_claims_transform
 from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
-from jaxrisk.aggregate._windows import DAMPING, GAIN_SHARE, Ladder
+from jaxrisk.aggregate._windows import DAMPING, ECHO, GAIN_SHARE, Ladder
 
 _ORDER = 14  # Legendre moments in each cell.
 
@@ -52,7 +52,7 @@ class Spectrum(eqx.Module):
             )
             return whole - few_claims_transform(summands, *parts, boost), noise
 
-        if summands.sides and not summands.atoms.size:
+        if not summands.discrete:
             (terms, noise), motion = transform(summands.atoms), None
         else:
             # The sum over a lattice needs its atoms held in place. Their motion is carried apart.
@@ -101,13 +101,17 @@ class Spectrum(eqx.Module):
         cdf, density = (self.terms @ once).real, (self.terms @ waves[0]).real
         motion = jnp.zeros(()) if self.motion is None else (self.motion @ once).real
         shortfall = (self.terms @ twice).real + (x - below) * cdf - motion
+        # Takes out the next period's echo, but for the mass beyond x.
+        cdf, shortfall = cdf - ECHO * cdf, shortfall - ECHO * (shortfall + self.period * cdf)
         # The modulus bounds the oscillation, which may itself pass through zero at x.
         errors = jax.lax.stop_gradient(jnp.stack([self.band @ once, self.band @ twice]))
         errors = jnp.abs(errors) * (2 if summands.sides else 4) + damping[0] * self.rounding
-        errors += np.exp(-DAMPING) * jnp.stack([1.0, 2 * self.period])
-        errors += self.drift * jnp.stack([jnp.abs(density) + 1 / self.period, 1.0])
-        # Without gains, two or more claims never add up to zero.
-        known = (x == 0) & (summands.means[1] == 0)
+        reach = jnp.minimum(
+            damping[0] * jnp.abs(self.terms[0]) * self.period, 1.0
+        )  # Above the cdf.
+        errors += self.drift * jnp.stack([jnp.abs(density) + reach / self.period, reach])
+        # Without gains, two or more claims add up to more than zero.
+        known = (x <= 0) & (summands.means[1] == 0)
         reading = Reading(cdf, shortfall, motion, *errors)
         return jax.tree.map(lambda value: jnp.where(known, 0.0, value), (reading, density))
 

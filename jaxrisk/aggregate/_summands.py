@@ -54,6 +54,7 @@ class Summands(eqx.Module):
     atoms: Float[Array, " atom"]  # Increasing.
     masses: Float[Array, " atom"]  # Expected counts. Claims of zero are left out.
     signed: bool = eqx.field(static=True)
+    discrete: bool = eqx.field(static=True)  # Only then is a lattice sought.
     dispersion: Array | None
     means: Float[Array, " 2"]  # The expected sum of the claims, and that of the gains.
     size: Float[Array, ""]
@@ -114,14 +115,15 @@ def tabulate(portfolio: Portfolio) -> tuple[Summands, Status]:
     means = times(worth, jnp.where(sign > 0, means, means[::-1]))
 
     continuous = sum((side.count for side in sides), jnp.zeros(()))
-    span = jnp.where(continuous == 0, _span(atoms, masses), 0.0)
+    span = jnp.zeros(()) if law._continuous else _span(atoms, masses)
     rough = jnp.any(weights > 0) | jnp.any(law._kinks() != 0) | jnp.all(means > 0)
     off_lattice = (continuous == 0) & (span == 0) & jnp.any(masses > 0)
     tolerance = jnp.where(off_lattice | (values.size > _SAMPLE), 1e-5, jnp.where(rough, 1e-6, 1e-8))
     size = jax.lax.stop_gradient(law._size() * divide(worth, count, 1.0))
     order = jnp.argsort(sign * atoms)
-    fields = sign * atoms[order], masses[order], law._signed, portfolio.dispersion, means, size
-    summands = Summands(sign, sides, *fields, span, grain, tolerance)
+    structure = law._signed, not law._continuous
+    fields = portfolio.dispersion, means, size, span, grain, tolerance
+    summands = Summands(sign, sides, sign * atoms[order], masses[order], *structure, *fields)
     return summands, Status.of(checks + arrivals.checks)
 
 
@@ -191,9 +193,8 @@ def _discounted(
 
 def _span(atoms: Array, masses: Array) -> Array:
     """The largest amount of which all atoms are multiples, or zero."""
-    if not atoms.size:
-        return jnp.zeros(())
-    sizes = jax.lax.stop_gradient(jnp.where(masses > 0, jnp.abs(atoms), 0.0))
+    # Atoms without mass count too, for the sake of the derivative in that mass.
+    sizes = jax.lax.stop_gradient(jnp.where(masses.sum() > 0, jnp.abs(atoms), 0.0))
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
 
     def is_off(ratios: Array) -> Array:

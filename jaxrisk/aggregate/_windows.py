@@ -16,6 +16,7 @@ from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
 
 DAMPING = 28.0
+ECHO = np.exp(-DAMPING)
 GAIN_SHARE = 8  # Gains are capped at the period over this.
 _RUNGS = 2.0 ** np.arange(-72, 104)
 
@@ -39,7 +40,7 @@ class Ladder(eqx.Module):
         for side, sign in zip(summands.sides, (1, -1), strict=False):
             nodes, weights = side.tail.quadrature()
             z, counts = jnp.append(z, sign * nodes), jnp.append(counts, jnp.abs(weights))
-        largest_gain = jnp.where(summands.masses > 0, -summands.atoms, 0.0).max(initial=0.0)
+        largest_gain = -summands.atoms.min(initial=0.0)
 
         def rung(period: Array) -> tuple[Array, ...]:
             rate, cap = 4 * DAMPING / period, period / GAIN_SHARE
