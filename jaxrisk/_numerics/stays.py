@@ -301,6 +301,9 @@ def _step(
     proposal = jnp.where(arrives & (begun == 0), old.width, proposal)
     panel = old.panel - (arrives & place.ends_panel)
     weights = jnp.where(accepted, weights, old.weights)
+    # The next panel's lines start from this guess, which must not stay small for no reason.
+    ample = accepted & ~arrives & (size < _STEEP) & (excess < 1e-4)
+    first_width = jnp.where(accepted, old.first_width * jnp.where(ample, 1e3, 1.0), proposal)
     hunting = (in_values > 1) & (size < 1e-5 * jnp.minimum(begun, 1)) & (tried.decayed < 1e-3)
     return Line(
         duration=jnp.where(arrives, place.cut, old.duration + jnp.where(accepted, old.width, 0.0)),
@@ -310,7 +313,7 @@ def _step(
         coupling=old.coupling + jnp.where(accepted & (old.panel == origin.panel), coupling, 0.0),
         drift=old.drift + jnp.where(accepted, tried.errors[-1], 0.0),
         width=proposal,
-        first_width=jnp.where(running & ~accepted & (begun == 0), proposal, old.first_width),
+        first_width=jnp.where(running & (begun == 0), first_width, old.first_width),
         rough=old.rough | (running & hunting),
         fault=jnp.where(running, fault, old.fault),
         running=running & (fault == 0) & (panel >= 0) & (jnp.abs(weights).max() > _EMPTY),

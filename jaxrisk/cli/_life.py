@@ -18,8 +18,10 @@ from jaxrisk.io._life_model import Case
 from jaxrisk.io._portfolio import Group, Portfolio
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
+from jaxrisk.life._durations import has_duration
 from jaxrisk.life._interest import AbstractInterest
-from jaxrisk.life._valuation import input_checks
+from jaxrisk.life._reserves import as_tolerance
+from jaxrisk.life._stay_valuation import duration_check, stay_checks
 
 _CHUNK = 2048  # Rows solved at a time. Every chunk of a run is as long, so it compiles once.
 _SHOWN = 5
@@ -110,11 +112,14 @@ class LifeJob:
                 np.broadcast_arrays(left, np.floor(whole.policy.term), group.rows)[:2]
             )
             order = order[accepted[group.rows[order]]]
-            for start in range(0, len(order), self._chunk):
-                positions = order[start : start + self._chunk]
-                chunk = group.take(np.resize(positions, self._chunk))
+            # Policies with duration are solved one by one in any case, so padding would be waste.
+            alone = function is not _check and has_duration(whole.policy, whole.basis)
+            size = 1 if alone else self._chunk
+            for start in range(0, len(order), size):
+                positions = order[start : start + size]
+                chunk = group.take(np.resize(positions, size))
                 try:
-                    found = _batch(function, chunk, group.shared, self._chunk)
+                    found = _batch(function, chunk, group.shared, size)
                 except ValueError as error:
                     raise ValueError(f"{self._portfolio.context.file}: {error}") from None
                 count = len(positions)
@@ -127,10 +132,12 @@ def _batch(function: Callable[[Case], Any], varying: Case, shared: Case, size: i
 
 
 def _check(case: Case) -> Status:
-    policy, now, tolerance = case.policy, case.valuation, jnp.asarray(case.valuation.tolerance)
-    checks = input_checks(policy, _as_of(case.basis, now.t), now.t, tolerance)
+    policy, now = case.policy, case.valuation
+    tolerance = as_tolerance(now.tolerance, policy, case.basis)
+    checks = stay_checks(policy, _as_of(case.basis, now.t), now.t, tolerance)
+    checks.append(duration_check(now.duration))
     if _needs_premium(case):
-        checks += input_checks(policy, case.basis, jnp.zeros(()), tolerance)
+        checks += stay_checks(policy, case.basis, jnp.zeros(()), tolerance)
     return Status.of(checks)
 
 
@@ -177,8 +184,8 @@ def _value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 as
 def _changed(basis: life.Basis, changes: Array) -> life.Basis:
     """Adds the first change to every interest rate. The others scale an intensity each."""
     intensities = {
-        transition: life.Scaled(basis.intensities[transition], factor=1 + changes[position])
-        for position, transition in enumerate(sorted(basis.intensities), start=1)
+        key: x if isinstance(x, life.AtDuration) else life.Scaled(x, factor=1 + changes[position])
+        for position, (key, x) in enumerate(sorted(basis.intensities.items()), start=1)
     }
     parts = intensities, _ParallelShift(basis.interest, changes[0])
     return eqx.tree_at(lambda x: (x.intensities, x.interest), basis, parts)

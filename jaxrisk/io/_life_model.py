@@ -27,7 +27,6 @@ from jaxrisk.io._schema import (
     text,
     whole,
 )
-from jaxrisk.life._reserves import TOLERANCE
 
 SECTIONS = ("interest", "transitions", "policy", "valuation")
 
@@ -69,6 +68,10 @@ _INTENSITIES = kinds(
             **dict.fromkeys(["ages", "q", "select_ages", "select"], numbers),
             fractional=text,
         ),
+        "duration_table": call(
+            life.DurationTable, **dict.fromkeys(["ages", "durations", "force"], numbers), by=text
+        ),
+        "at_duration": call(life.AtDuration),
         "scaled": call(life.Scaled, intensity=intensity),
         "shifted": call(life.Shifted, intensity=intensity),
         "improved": call(life.Improved, intensity=intensity, factor=_SCALE),
@@ -123,7 +126,7 @@ class Valuation(eqx.Module):
     duration: Array
     premium: Array | None
     state: str | None = eqx.field(static=True)
-    tolerance: float = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -131,7 +134,7 @@ class Valuation(eqx.Module):
         state: str | None = None,
         duration: Any = 0.0,
         premium: Any = None,
-        tolerance: float = TOLERANCE,
+        tolerance: float | None = None,
     ) -> None:
         self.t, self.duration = as_float(t, "t"), as_float(duration, "duration")
         self.premium = None if premium is None else as_float(premium, "premium")

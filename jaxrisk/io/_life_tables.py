@@ -4,10 +4,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxrisk import life
 from jaxrisk.io._grid import Options
@@ -30,10 +29,10 @@ def read_life_table(
     gaps: Literal["abridged", "step", "interpolate"] | None = None,
     fractional: Literal["constant_force", "uniform_deaths"] = "constant_force",
     **options: Unpack[Options],
-) -> life.LifeTable | life.ByDuration:
+) -> life.LifeTable | life.DurationTable:
     """An intensity from SOA XTbML or CSV, a Human Mortality Database file, or a plain table.
 
-    The result is a `LifeTable`, or a `ByDuration` for a table by time since entering a state.
+    The result is a `LifeTable`, or a `DurationTable` for one by time since entering a state.
     `year`, `table` (from 1) and `column` choose among several in one file. `measure` and `unit`
     say what the figures are, where the header does not. `gaps` says what a figure means when
     ages are skipped. A file that needs one of these is refused with a message that names it.
@@ -59,7 +58,7 @@ def read_life_table(
             raise ValueError(
                 f"{path} is by duration, so its force is constant. Leave fractional out."
             )
-        return life.ByDuration(_DurationTable(*map(jnp.asarray, rates)))
+        return life.DurationTable(ages=rates.ages, durations=rates.edges, force=rates.force)
     if not rates.ages.size:
         rates = rates._replace(ages=np.zeros(1), q=np.full(1, np.nan))
     return life.LifeTable(**rates._asdict(), fractional=fractional)
@@ -69,14 +68,3 @@ def cell(values: Array, position: Any) -> Array:
     """`values[position]` for a whole number held as a float, and NaN outside."""
     inside = (position >= 0) & (position < len(values))
     return jnp.where(inside, values[position.astype(int)], jnp.nan)
-
-
-class _DurationTable(eqx.Module):
-    ages: Float[Array, " age"]
-    edges: Float[Array, " span+1"]
-    force: Float[Array, "age span"]
-
-    def __call__(self, age: Array, duration: Array) -> Array:
-        # Rounding in the difference must not move an entry on a birthday to the year before.
-        entry = jnp.floor(age - duration + 1e-9) - self.ages[0]
-        return cell(cell(self.force, entry), jnp.sum(duration >= self.edges) - 1)

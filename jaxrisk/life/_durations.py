@@ -19,36 +19,39 @@ class DurationTable(AbstractIntensity):
     """A constant `force[i, k]` at age `ages[i]`, from `durations[k]` to `durations[k + 1]`.
 
     `ages` are consecutive whole ages last birthday: on entering the state, or the attained age if
-    `by` is "attained_age". `durations` rise, in years, and the last may be infinite. An infinite
-    force empties the state. NaN marks an empty cell; a policy that needs one is refused.
+    `by` is "attained_age". Without `ages`, `force` is one row for all ages. `durations` rise, in
+    years, and the last may be infinite. An infinite force empties the state. NaN marks an empty
+    cell; a policy that needs one is refused.
 
     >>> table = DurationTable(ages=[40, 41], durations=[0, 0.5, 30], force=[[2, 0.3], [1.8, 0.2]])
     >>> print(table.at(age=41.2, duration=0.75))
     0.3
     """
 
-    ages: Float[Array, " age"]
+    ages: Float[Array, " age"] | None
     durations: Float[Array, " span+1"]
-    force: Float[Array, "age span"]
+    force: Float[Array, "*age span"]
     by: Literal["entry_age", "attained_age"] = eqx.field(static=True)
 
     def __init__(
         self,
         *,
-        ages: Any,
         durations: Any,
         force: Any,
+        ages: Any = None,
         by: Literal["entry_age", "attained_age"] = "entry_age",
     ) -> None:
         if by not in ("entry_age", "attained_age"):
             raise ValueError(f'by is {by!r}; give "entry_age" or "attained_age".')
-        self.ages, self.durations = as_float(ages, "ages"), as_float(durations, "durations")
-        self.force, self.by = as_float(force, "force"), by
-        shape = self.ages.shape + tuple(size - 1 for size in self.durations.shape)
-        if self.force.shape != shape or self.ages.ndim != 1 or len(shape) != 2 or 0 in shape:
+        self.ages, self.by = None if ages is None else as_float(ages, "ages"), by
+        self.durations, self.force = as_float(durations, "durations"), as_float(force, "force")
+        rows = () if self.ages is None else (self.ages.size,)
+        lists = self.durations.ndim == 1 and (self.ages is None or self.ages.ndim == 1)
+        shape = (*rows, self.durations.size - 1)
+        if not lists or self.force.shape != shape or 0 in shape:
             raise ValueError(
-                "force needs a row for each age and a column between each two durations, but the "
-                f"shapes are {self.force.shape}, {self.ages.shape} and {self.durations.shape}."
+                f"force has shape {self.force.shape}, not {shape}. Give a list of durations, a "
+                "force between each two of them, and a row of those for each of ages."
             )
 
     def at(self, age: ArrayLike, duration: ArrayLike) -> Array:
@@ -57,21 +60,24 @@ class DurationTable(AbstractIntensity):
         whole = floor(age - duration if self.by == "entry_age" else age)
         return self._cell(whole, jnp.sum(duration[..., None] >= self.durations, axis=-1))
 
-    def _cell(self, age: Array, passed: Array) -> Array:
+    def _cell(self, age: ArrayLike, passed: Array) -> Array:
         cells = jnp.pad(self.force, 1, constant_values=jnp.nan)
+        if self.ages is None:
+            return cells[passed]
         row = jnp.clip(jnp.nan_to_num(age - self.ages[0]) + 1, 0, self.ages.size + 1)
         return cells[row.astype(int), passed]
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        birthdays = Every(-insured.age, 1, ceil(insured.age + insured.start))
-        birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
-        place = timeline.add_edges(self.durations)
+        place, birthday = timeline.add_edges(self.durations), None
+        if self.ages is not None:
+            birthdays = Every(-insured.age, 1, ceil(insured.age + insured.start))
+            birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
 
         def cell(now: Moment) -> Array:
             stay = now.stay
             assert stay is not None
-            age = now.marks[birthday] - 1
-            if self.by == "entry_age":
+            age = 0 if birthday is None else now.marks[birthday] - 1
+            if birthday is not None and self.by == "entry_age":
                 earlier = floor(insured.age + stay.entered)
                 age = jnp.where(stay.earlier, earlier, stay.entry_marks[birthday] - 1)
             return self._cell(age, stay.passed[place])
@@ -82,26 +88,18 @@ class DurationTable(AbstractIntensity):
         )
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
-        if self.ages.ndim != 1:
+        if self.durations.ndim != 1:
             raise ValueError(f"{name} is a batch of tables. Use jax.vmap to solve for several.")
-        expected = jnp.round(self.ages[0]) + jnp.arange(self.ages.size)
-        return [
-            Check(
-                self.ages == expected,
-                f"ages of {name} has {{0}} where {{1}} belongs; give consecutive whole ages.",
-                (self.ages, expected),
-            ),
-            Check(
-                (jnp.diff(self.durations) > 0) & (self.durations[0] >= 0),
-                f"durations of {name} has {{1}} after {{0}}; give rising durations from zero on.",
-                (self.durations[:-1], self.durations[1:]),
-            ),
-            Check(
-                ~(self.force < 0),
-                f"force of {name} is {{0}} at age {{1}}; it must not be negative.",
-                (self.force, self.ages[:, None]),
-            ),
-        ]
+        rising = (jnp.diff(self.durations) > 0) & (self.durations[0] >= 0)
+        message = f"durations of {name} has {{1}} after {{0}}; give rising durations from zero on."
+        checks = [Check(rising, message, (self.durations[:-1], self.durations[1:]))]
+        message = f"force of {name} is {{0}} from duration {{1}}; it must not be negative."
+        checks.append(Check(~(self.force < 0), message, (self.force, self.durations[:-1])))
+        if self.ages is not None:
+            expected = jnp.round(self.ages[0]) + jnp.arange(self.ages.size)
+            message = f"ages of {name} has {{0}} where {{1}} belongs; give consecutive whole ages."
+            checks.append(Check(self.ages == expected, message, (self.ages, expected)))
+        return checks
 
 
 class AtDuration(AbstractIntensity):

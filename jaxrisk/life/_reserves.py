@@ -15,13 +15,12 @@ from jaxrisk.life._basis import Basis, require_known
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book
 from jaxrisk.life._policy import Policy
+from jaxrisk.life._random_interest import MarkovInterest
 from jaxrisk.life._stay_valuation import duration_check, value_stays
 from jaxrisk.life._valuation import Solver, Valuation, for_each, value_payments
 
 TOLERANCE = 1e-8
 DURATION_TOLERANCE = 1e-7
-
-States = str | tuple[str, ...] | None
 
 
 class Solution(eqx.Module):
@@ -71,11 +70,7 @@ def reserve(
     >>> print(f"{life.reserve(policy, basis):.6f}")
     12.642411
     """
-    return _reserve(
-        policy,
-        basis,
-        *_arguments(t, state, duration, premium, solver, as_tolerance(tolerance, policy, basis)),
-    )
+    return _reserve(*_arguments(policy, basis, t, state, duration, premium, tolerance, solver))
 
 
 def premium(
@@ -120,10 +115,8 @@ def solve(
     >>> life.solve(policy, basis).status.message()
     'term is -1; give a finite number, zero or more.'
     """
-    arguments = _arguments(
-        t, state, duration, premium, solver, as_tolerance(tolerance, policy, basis)
-    )
-    fields, status = _report(policy, basis, *arguments)
+    arguments = _arguments(policy, basis, t, state, duration, premium, tolerance, solver)
+    fields, status = _report(*arguments)
     return Solution(*fields, status)
 
 
@@ -137,10 +130,6 @@ def as_solver(solver: Any) -> Solver:
     if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(f"solver is {solver!r}; give a diffrax solver, such as diffrax.Tsit5().")
     return solver
-
-
-def as_states(state: Any) -> States:
-    return tuple(state) if isinstance(state, list | tuple) else state
 
 
 def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
@@ -176,23 +165,29 @@ def balance(payments: Book) -> tuple[Array, Array]:
 
 
 def _arguments(
-    t: Any, state: Any, duration: Any, premium: Any, solver: Any, tolerance: Array
-) -> tuple[Array, States, Array, Array, Array, Solver]:
-    return (
-        as_float(t, "t"),
-        as_states(state),
-        as_float(duration, "duration"),
-        as_float(premium, "premium"),
-        tolerance,
-        as_solver(solver),
-    )
+    policy: Policy,
+    basis: Basis,
+    t: Any,
+    state: Any,
+    duration: Any,
+    premium: Any,
+    tolerance: Any,
+    solver: Any,
+) -> tuple[Any, ...]:
+    # States are passed as numbers, so that one compiled solver serves them all.
+    if isinstance(state, list | tuple):
+        place = np.array([place_of(name, policy, basis) for name in state], dtype=int)
+    else:
+        place = np.array(place_of(state, policy, basis))
+    numbers = as_float(t, "t"), place, as_float(duration, "duration"), as_float(premium, "premium")
+    return policy, basis, *numbers, as_tolerance(tolerance, policy, basis), as_solver(solver)
 
 
 def _solve(
     policy: Policy,
     basis: Basis,
     t: Array,
-    state: States,
+    place: Array,
     duration: Array,
     premium: Array,
     tolerance: Array,
@@ -210,18 +205,20 @@ def _solve(
         fields = outgo - premium * income, error, divide(outgo, income, jnp.nan), found.payments
         return fields, Status.of(checks + found.checks)
 
-    def at(t: Array, place: Array) -> tuple[tuple[Array, Array, Array, Book], Status]:
+    def at(
+        t: Array, place: Array, duration: Array
+    ) -> tuple[tuple[Array, Array, Array, Book], Status]:
+        if has_duration(policy, basis):
+            return result(value_stays(policy, basis, t, place, duration, tolerance, solver))
         return result(value_payments(policy, basis, t, weights_of(place, basis), tolerance, solver))
 
     t, duration = broadcast_times(t=t, duration=duration)
-    if isinstance(state, tuple):
-        place = jnp.asarray(np.array([place_of(x, policy, basis) for x in state], dtype=int))
+    if place.ndim:
         t, duration = t[..., None], duration[..., None]
-    else:
-        place = jnp.asarray(place_of(state, policy, basis))
-    if has_duration(policy, basis):
-        return result(value_stays(policy, basis, t, place, duration, tolerance, solver))
-    return for_each(at, t, place)
+    # One solve with duration serves all times, unless the interest starts afresh at each.
+    if has_duration(policy, basis) and not isinstance(basis.interest, MarkovInterest):
+        return at(t, place, duration)
+    return for_each(at, t, place, duration)
 
 
 _report = reported(_solve)

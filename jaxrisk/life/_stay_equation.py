@@ -96,6 +96,7 @@ class Thiele:
         self.units = {name: markov.units.get(name, jnp.ones(())) for name in self.names}
 
         self._windows: dict[int, str] = {}
+        self._closings: set[int] = set()
         self._waits: dict[str, Array] = {}
         self._factors = {name: self._by_duration(name) for name in self.names}
         self._term = schedule.passing(policy.term)
@@ -148,6 +149,8 @@ class Thiele:
     def _passed(self, name: str, duration: Array, wanted: bool) -> Coefficient:
         place = self.schedule.timeline.add_edges(duration)
         self._windows[place] = name
+        if not wanted:
+            self._closings.add(place)
         return lambda now: (now.stay.passed[place] > 0) == wanted  # pyright: ignore
 
     def _began_in_time(self, annuity: Annuity) -> Coefficient:
@@ -164,11 +167,12 @@ class Thiele:
     def _edges(self, place: int, durations: Array) -> Edges:
         timeline, dated, rung = self.schedule.timeline, self.markov.dated, self.chronicle.clocks
         once = jnp.array([isinstance(clock, Once) for clock in timeline.clocks])[rung]
+        lean = 1.6 if place in self._closings else 1.0  # An empty window is about to open.
         if (name := self._windows.get(place)) in dated:
-            return Edges(durations, 1.0, rung == dated[name][1].clock, cut=False)
+            return Edges(durations, lean, rung == dated[name][1].clock, cut=False)
         if name is not None:
             instalments = jnp.array([x.clock for _, x in dated.values()], int)
-            return Edges(durations, 1.0, once | ~jnp.isin(rung, instalments))
+            return Edges(durations, lean, once | ~jnp.isin(rung, instalments))
         few = jnp.sum((durations > 0) & (durations < timeline.longest)) <= _FEW
         return Edges(durations, durations > 0, once | few)
 

@@ -186,7 +186,7 @@ def test_a_table_by_duration(save):
         ([("Month", 4), AGE], months, "Elimination Period: 91 days"),
         ([("Year", 2), AGE], {2: {40: 0.3, 41: 0.4}, 3: {40: 0.5, 41: ""}}),
     )
-    force = io.read_life_table(save(text)).function
+    force = io.read_life_table(save(text)).at
     entry, duration = np.array([[40, 40.9, 41, 41, 41, 39, 40], [0.1, 0.5, 0.5, 1.5, 2.5, 1, 3.5]])
     expected = -np.log([1, 0.9**12, 0.8**12, 0.6, np.nan, np.nan, np.nan])
     assert_allclose(force(entry + duration, duration), expected)

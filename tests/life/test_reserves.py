@@ -174,12 +174,11 @@ def test_an_intensity_that_turns_negative_is_named():
         (lambda: life.Annuity("alive", 1.0, frequency=0.5), "frequency"),
         (lambda: life.reserve(policy(life.Annuity("alvie", 1.0)), FLAT), "mean 'alive'"),
         (lambda: life.reserve(policy(life.Insurance("dead", "alive", 1)), FLAT), "no such"),
-        (lambda: life.reserve(policy(life.Annuity("alive", 1, waiting=1)), FLAT), "duration"),
         (lambda: life.reserve(policy(age=[30, 40]), FLAT), "vmap"),
         (lambda: life.reserve(FLAT, policy()), "Policy and then a Basis"),
         (lambda: life.premium(policy(), FLAT), "no premiums"),
         (lambda: life.reserve(policy(), FLAT, t=11), "t is 11"),
-        (lambda: life.reserve(policy(), FLAT, duration=1), "duration"),
+        (lambda: life.reserve(policy(), FLAT, duration=-1), "duration"),
         (lambda: life.reserve(policy(age=np.nan), FLAT), "age is nan"),
     ],
 )
