@@ -21,7 +21,6 @@ from jaxrisk.life._durations import AtDuration, DurationTable, parts_of_kind
 from jaxrisk.life._equation import Book
 from jaxrisk.life._intensities import Insured, intensity_checks
 from jaxrisk.life._policy import Policy, ReserveRefund, replaced, transitions_of
-from jaxrisk.life._random_interest import MarkovInterest
 from jaxrisk.life._schedule import Schedule
 from jaxrisk.life._stay_equation import Thiele, horizon, running_on
 from jaxrisk.life._valuation import Solver, Valuation, input_checks
@@ -99,9 +98,6 @@ def value_stays(
     inside = (times >= -TIE) & (times <= end + TIE)
     start = jnp.asarray(times[jnp.argmin(jnp.where(inside, times, -jnp.inf))], float)
     checks = [*stay_checks(policy, basis, start, tolerance), duration_check(duration)]
-    if isinstance(basis.interest, MarkovInterest):  # Its regime is given at the solve's start.
-        message = "With random interest and duration, give one t at a time, or use jax.vmap."
-        checks.append(Check(~inside | (times <= start + TIE), message))
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
     solve = by_forward_mode(functools.partial(_solve, equation), bulky=True)
     points = start, times.astype(float), place.ravel(), duration.ravel().astype(float)
