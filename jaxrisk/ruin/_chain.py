@@ -82,15 +82,19 @@ class Chain(eqx.Module):
 
     def map(self, function: Callable[[Surplus], T]) -> T:
         """`function` of each state's surplus, stacked."""
-        return self._in_order([jax.vmap(function)(group) for group in self.groups])
+        return self._in_order(self._by_group(function))
 
     def map_padded(self, function: Callable[[Surplus], Array], fill: float) -> Array:
         """The same for vectors whose length depends on the structure."""
-        parts = [jax.vmap(function)(group) for group in self.groups]
+        parts = self._by_group(function)
         longest = max(part.shape[1] for part in parts)
         return self._in_order(
             [jnp.pad(x, ((0, 0), (0, longest - x.shape[1])), constant_values=fill) for x in parts]
         )
+
+    def _by_group(self, function: Callable[[Surplus], T]) -> list[T]:
+        pairs = zip(self.groups, self.members, strict=True)
+        return [jax.vmap(function, axis_size=len(members))(group) for group, members in pairs]
 
     def _in_order(self, parts: list[T]) -> T:
         if len(parts) == 1:
@@ -167,7 +171,7 @@ class Chain(eqx.Module):
             knots = sign * law._knots() if law._continuous else none
             return Tail.of(lambda z: law._beyond(sign * z, sign > 0), knots, sign * values, masses)
 
-        parts = [jax.vmap(tabulate)(group) for group in self.groups]
+        parts = self._by_group(tabulate)
         knots, atoms = max(x.knots.shape[1] for x in parts), max(x.atoms.shape[1] for x in parts)
         # Round sizes let different laws share one compiled solver.
         sizes = knots if knots == 1 else knots + -knots % _KNOT_BLOCK, atoms
@@ -202,8 +206,8 @@ class Chain(eqx.Module):
 
     def checks(self, times: Float[Array, " time"]) -> Iterator[Check]:
         """Of the numbers, and of the functions of time at the given times."""
-        for group, members in zip(self.groups, self.members, strict=True):
-            status = jax.vmap(lambda x: Status.of([*x._checks(), *_timely(x, times)]))(group)
+        statuses = self._by_group(lambda x: Status.of([*x._checks(), *_timely(x, times)]))
+        for status, members in zip(statuses, self.members, strict=True):
             for number, message in enumerate(status._messages, start=1):
                 values = tuple(status._values.T)
                 if self.size > 1 and "{2}" not in message:

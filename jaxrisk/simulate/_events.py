@@ -45,7 +45,12 @@ class Event(NamedTuple):
     claim: Float[Array, ""]
     factor: Float[Array, ""]
     state: Int[Array, ""]
-    rate: Float[Array, ""]  # Of all events at that time; NaN if one of the rates is negative.
+    is_rate_bounded: Bool[Array, ""]  # False if a rate is negative, or above the ceiling.
+
+
+class Schedule(NamedTuple):
+    due: Float[Array, ""]  # The time of the next candidate event.
+    memory: tuple[Array, ...] = ()
 
 
 class Arrivals(eqx.Module):
@@ -71,12 +76,22 @@ class Arrivals(eqx.Module):
         headroom = _HEADROOM if varies else 1 + 1e-12
         return cls(chain, headroom * jax.lax.map(highest, jnp.arange(chain.size)))
 
-    def wait(self, state: Array, uniform: Array) -> Array:
+    def first(self, state: Array, uniform: Array, key: PRNGKeyArray) -> Schedule:
+        return Schedule(self._wait(state, uniform))
+
+    def happen(
+        self, state: Array, schedule: Schedule, uniforms: Array, key: PRNGKeyArray
+    ) -> tuple[Event, Schedule]:
+        """The event that is due, and when the next one is."""
+        event = self._event(state, schedule.due, uniforms[0], key)
+        return event, Schedule(schedule.due + self._wait(event.state, uniforms[1]))
+
+    def _wait(self, state: Array, uniform: Array) -> Array:
         """The time to the next candidate."""
         ceiling = self.ceilings[state]
         return jnp.where(ceiling > 0, -jnp.log(uniform) / ceiling, jnp.inf)
 
-    def event(self, state: Array, t: Array, uniform: Array, key: PRNGKeyArray) -> Event:
+    def _event(self, state: Array, t: Array, uniform: Array, key: PRNGKeyArray) -> Event:
         chain, mark = self.chain, uniform * self.ceilings[state]
 
         def own_event(surplus: Surplus) -> tuple[Array, Array, Array, Array]:
@@ -98,8 +113,8 @@ class Arrivals(eqx.Module):
         target = jnp.sum(own_rate + jnp.cumsum(switching) <= mark)
         regime = jnp.where((mark >= own_rate) & (target < chain.width), target, regime)
         level = jnp.minimum(level + is_claim, len(chain.generators) - 1)
-        state = level * chain.width + regime
-        return Event(is_claim, claim, factor, state, own_rate + _total(switching))
+        is_bounded = own_rate + _total(switching) <= self.ceilings[state]
+        return Event(is_claim, claim, factor, level * chain.width + regime, is_bounded)
 
 
 Factor = Array | Law | None

@@ -12,10 +12,11 @@ from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
-from jaxrisk.ruin import Surplus
+from jaxrisk.ruin import Cox, Renewal, Surplus
 from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.simulate import _steps
-from jaxrisk.simulate._events import Arrivals, in_state
+from jaxrisk.simulate._arrivals import Periods, Renewals
+from jaxrisk.simulate._events import Arrivals, Schedule, in_state
 from jaxrisk.simulate._motion import move
 
 _LOOKS = 16385  # Times at which functions of time are checked, and searched for their peaks.
@@ -26,7 +27,7 @@ class Path(NamedTuple):
     passage: tuple[Array, Array]  # A normal and a uniform draw, which place ruin within its step.
     t: Float[Array, ""]
     state: Int[Array, ""]
-    due: Float[Array, ""]  # The time of the next candidate event.
+    schedule: Schedule
     steps: Int[Array, ""]
     claims: Int[Array, ""]
     is_rate_bounded: Bool[Array, ""]
@@ -34,6 +35,7 @@ class Path(NamedTuple):
     before: Float[Array, " capital"]  # The reserve just before ruin.
     ruin_time: Float[Array, " capital"]  # Infinite until ruin.
     by_claim: Bool[Array, " capital"]
+    last_state: Int[Array, " capital"]  # The state at ruin, or so far.
 
     def is_sound(self) -> Array:
         return self.is_rate_bounded & ~jnp.isnan(self.reserve).any()
@@ -44,7 +46,7 @@ class Path(NamedTuple):
 
 class Process(eqx.Module):
     chain: Chain
-    arrivals: Arrivals
+    arrivals: Arrivals | Renewals | Periods
     initial: Float[Array, " state"]
     longest_steps: Float[Array, " state"]
     dates: Float[Array, " date"]
@@ -61,6 +63,10 @@ class Process(eqx.Module):
         checks: list[Check],
     ) -> tuple["Process", Status]:
         """If one of `checks` or of the model's own fails, no path takes a step."""
+        arrivals = None
+        if isinstance(model, Renewal | Cox):
+            arrivals = Renewals(model) if isinstance(model, Renewal) else Periods(model)
+            checks, model = [*checks, *model._checks()], model._poisson()
         chain = Chain.of(model)
         times = horizon * jnp.linspace(0.0, 1.0, _LOOKS if chain.varies_in_time() else 1)
         initial, start_checks = chain.start(regime)
@@ -68,7 +74,9 @@ class Process(eqx.Module):
         status = Status.of(checks + ([] if step is None else [positive("step", step)]))
         longest = chain.map(lambda surplus: _steps.longest_step(surplus, times, horizon, step))
         dates, budget = _steps.dates(chain, times, horizon), jnp.where(status.ok, max_steps, 0)
-        return cls(chain, Arrivals.of(chain, times), initial, longest, dates, budget), status
+        return cls(
+            chain, arrivals or Arrivals.of(chain, times), initial, longest, dates, budget
+        ), status
 
     def start(self, key: PRNGKeyArray, u: Float[Array, " capital"]) -> Path:
         key, draw = jax.random.split(key)
@@ -80,7 +88,7 @@ class Process(eqx.Module):
             passage=(ndtri(size), side),
             t=jnp.zeros(()),
             state=state,
-            due=self.arrivals.wait(state, wait),
+            schedule=self.arrivals.first(state, wait, jax.random.fold_in(draw, 1)),
             steps=count,
             claims=count,
             is_rate_bounded=jnp.array(True),
@@ -88,6 +96,7 @@ class Process(eqx.Module):
             before=jnp.zeros_like(u),
             ruin_time=jnp.where(u < 0, 0.0, jnp.full_like(u, jnp.inf)),
             by_claim=jnp.zeros(u.shape, bool),
+            last_state=jnp.full(u.shape, state),
         )
 
     def advance(self, path: Path, until: Array) -> Path:
@@ -125,13 +134,13 @@ class Process(eqx.Module):
         is_risky = self.chain.any(lambda x: any(v is not None for v in x._volatilities()))
         count = 6 if is_risky else 4 if self.chain.any(Surplus._diffuses) else 2
         uniforms = _uniforms(draw, count)
-        mark, wait, crossing = uniforms[0], uniforms[1], uniforms[min(2, count - 1)]
+        due, crossing = path.schedule.due, uniforms[min(2, count - 1)]
         normals = jnp.pad(ndtri(uniforms[3:]), (0, min(6 - count, 3)))
         # Without a barrier, XLA computes each of these again for every number that uses it.
         normals = jax.lax.optimization_barrier(normals)
         date = self.dates[jnp.searchsorted(self.dates, path.t, "right", method="scan_unrolled")]
-        t = jnp.array([path.due, path.t + self.longest_steps[path.state], date, until]).min()
-        h, is_alive, is_due = t - path.t, jnp.isinf(path.ruin_time), t == path.due
+        t = jnp.array([due, path.t + self.longest_steps[path.state], date, until]).min()
+        h, is_alive, is_due = t - path.t, jnp.isinf(path.ruin_time), t == due
 
         moved = in_state(
             self.chain, path.state, lambda x: move(x, path.t, h, path.reserve, normals)
@@ -141,7 +150,7 @@ class Process(eqx.Module):
         creep_time = path.t + h * moved.share_before_zero(*path.passage)
         before = moved.reserve()
 
-        event = self.arrivals.event(path.state, t, mark, sizes)
+        event, schedule = self.arrivals.happen(path.state, path.schedule, uniforms, sizes)
         after = jnp.where(is_due, before * event.factor - event.claim, before)
         after = jnp.where(creeps, 0.0, after)
         # An infinite premium or volatility must not pass for ruin or for safety.
@@ -153,14 +162,15 @@ class Process(eqx.Module):
             passage=path.passage,
             t=t,
             state=state,
-            due=jnp.where(is_due, t + self.arrivals.wait(state, wait), path.due),
+            schedule=jax.tree.map(lambda *x: jnp.where(is_due, *x), schedule, path.schedule),
             steps=path.steps + 1,
             claims=path.claims + (is_due & event.is_claim),
-            is_rate_bounded=event.rate <= self.arrivals.ceilings[path.state],
+            is_rate_bounded=event.is_rate_bounded | ~is_due,
             reserve=jnp.where(is_alive, after, path.reserve),
             before=jnp.where(falls, before, path.before),
             ruin_time=jnp.where(creeps, creep_time, jnp.where(falls, t, path.ruin_time)),
             by_claim=path.by_claim | falls,
+            last_state=jnp.where(is_alive, path.state, path.last_state),
         )
 
 

@@ -12,9 +12,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function
-from jaxrisk.ruin import ByCount, Regimes, Surplus
+from jaxrisk.ruin import ByCount, Cox, Renewal
+from jaxrisk.ruin._chain import Model
+from jaxrisk.ruin._exponents import tilt_with_weights
 from jaxrisk.ruin._problem import Cause
-from jaxrisk.ruin._request import capital_check, scalar
+from jaxrisk.ruin._request import capital_check, require_model, scalar
 from jaxrisk.simulate._process import Path, Process
 from jaxrisk.simulate._sampling import (
     Estimate,
@@ -26,11 +28,11 @@ from jaxrisk.simulate._sampling import (
     without_derivative,
 )
 
-Model = Surplus | Regimes | ByCount
 Capital = Float[ArrayLike, "*shape"]
 
 _PATHS = 100_000
 _MAX_STEPS = 1_000_000
+_FOREVER = 1e100  # Every tilted path is ruined long before.
 _CHUNK_PATHS, _CHUNK_RESERVES = 2048, 2**17
 
 
@@ -41,6 +43,7 @@ class Options(TypedDict, total=False):
     step: ArrayLike | None
     max_steps: int
     chunk_size: int | None
+    importance: bool
 
 
 class Paths(eqx.Module):
@@ -63,7 +66,7 @@ class Paths(eqx.Module):
 def ruin(
     model: Model,
     u: Capital,
-    horizon: ArrayLike,
+    horizon: ArrayLike | None = None,
     regime: ArrayLike | None = None,
     *,
     seed: Seed,
@@ -83,6 +86,8 @@ def ruin(
         max_steps: The most steps and events on one path, a million by default. A path that needs
             more is an error.
         chunk_size: The paths held in memory at once. It changes a result only by rounding.
+        importance: Draws from `ruin.tilted(model)` and weights the paths, which keeps the relative
+            error small however rare ruin is. Only then may `horizon` be None, for ruin ever.
 
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
@@ -100,7 +105,7 @@ def ruin(
 def gerber_shiu(
     model: Model,
     u: Capital,
-    horizon: ArrayLike,
+    horizon: ArrayLike | None = None,
     regime: ArrayLike | None = None,
     *,
     seed: Seed,
@@ -120,7 +125,7 @@ def gerber_shiu(
 def time_moment(
     model: Model,
     u: Capital,
-    horizon: ArrayLike,
+    horizon: ArrayLike | None = None,
     regime: ArrayLike | None = None,
     *,
     seed: Seed,
@@ -135,13 +140,15 @@ def time_moment(
 def expected_lifetime(
     model: Model,
     u: Capital,
-    horizon: ArrayLike,
+    horizon: ArrayLike | None = None,
     regime: ArrayLike | None = None,
     *,
     seed: Seed,
     **options: Unpack[Options],
 ) -> Estimate:
     """E min(τ, horizon) for the time of ruin τ. See `ruin` for the settings."""
+    if options.get("importance"):
+        raise ValueError("importance helps only with what is paid at ruin; leave it out here.")
     return _estimate(_Payoff.of(power=1, survival=1), model, u, horizon, regime, seed, options)
 
 
@@ -185,11 +192,10 @@ class _Run(eqx.Module):
 
     @classmethod
     def of(cls, model: Any, horizon: Any, regime: Any, seed: Any, step: Any, most: Any) -> "_Run":
-        if not isinstance(model, Model):
-            kinds = ", ".join(f"ruin.{kind.__name__}" for kind in Model.__args__)
-            raise ValueError(f"model must be one of {kinds}, not {model!r}.")
+        if isinstance(require_model(model), Renewal | Cox) and regime is not None:
+            raise ValueError("A simulated Renewal or Cox model has no regimes; leave regime out.")
         if (horizon := scalar(horizon, "horizon")) is None:
-            raise ValueError("A simulation cannot run forever; give a horizon.")
+            raise ValueError("A simulation cannot run forever; give a horizon, or importance=True.")
         regime, step = scalar(regime, "regime"), scalar(step, "step")
         most = jnp.asarray(as_count(most, "max_steps", 1))
         return cls(model, horizon, regime, as_key(seed), step, most)
@@ -264,28 +270,38 @@ def _estimate(
         known = ", ".join(sorted(Options.__optional_keys__))
         raise TypeError(f"{unknown[0]} is not an argument. The settings are {known}.")
     step, max_steps = options.get("step"), options.get("max_steps", _MAX_STEPS)
+    tilt = None
+    if options.get("importance"):
+        model, *tilt = tilt_with_weights(require_model(model))
+        horizon = _FOREVER if horizon is None else horizon
     run, u = _Run.of(model, horizon, regime, seed, step, max_steps), as_float(u, "u")
     count = jnp.asarray(as_count(options.get("paths", _PATHS), "paths", 2))
     if (chunk_size := options.get("chunk_size")) is None:
         chunk_size = min(_CHUNK_PATHS, 1 + _CHUNK_RESERVES // max(u.size, 1))
-    return _checked(_average, run, u, payoff, count, as_count(chunk_size, "chunk_size", 1))
+    return _checked(_average, run, u, payoff, tilt, count, as_count(chunk_size, "chunk_size", 1))
 
 
 def _average(
-    run: _Run, u: Array, payoff: _Payoff, count: Array, chunk_size: int
+    run: _Run, u: Array, payoff: _Payoff, tilt: list[Array] | None, count: Array, chunk_size: int
 ) -> tuple[Estimate, Status]:
     process, status = run.process(payoff.checks(u))
 
     def outcome(key: PRNGKeyArray) -> tuple[Array, Status]:
-        path = process.advance(process.start(key, u.ravel()), run.horizon)
-        return payoff(path, run.horizon), process.status(path, run.horizon)
+        start = process.start(key, u.ravel())
+        path = process.advance(start, run.horizon)
+        value = payoff(path, run.horizon)
+        if tilt is not None:
+            exponent, vector = tilt
+            change = jnp.where(value == 0, 0.0, path.reserve - start.reserve)
+            value *= jnp.exp(exponent * change) * vector[start.state] / vector[path.last_state]
+        return value, process.status(path, run.horizon)
 
     found, checks = average(outcome, run.key, count, chunk_size)
     found = jax.tree.map(lambda x: x.reshape(u.shape), found)
     message = "The mean is {0} at u = {1}. Give a penalty and a discount with a finite product."
     checks.append(Check(jnp.isfinite(found.standard_error), message, (found.value, u)))
     if (probed := run.probed()) is not None:
-        other, other_status = _average(probed, u, payoff, count, chunk_size)
+        other, other_status = _average(probed, u, payoff, tilt, count, chunk_size)
         change = jnp.abs(other.value - found.value)
         message = (
             "The truncation at max_count changes the result by {0}, which is more than its "

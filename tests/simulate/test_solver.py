@@ -4,7 +4,6 @@ Compiling the solver is slow, so there are three structures, whose terms are set
 """
 
 import functools
-import os
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,10 +35,6 @@ def compare(build, base, terms, seed):
     assert (np.abs(found.value - other) > 6 * found.standard_error).any()
 
 
-def exactly(value):
-    return dist.Discrete(values=[value], probabilities=[1.0])
-
-
 def economy(
     premium=1.5,
     dividend=0.0,
@@ -60,9 +55,7 @@ def economy(
         claim_rate=1.0,
         claims=dist.Mixture(sides, weights=[1 - gains, gains]),
         volatility=volatility,
-        investment=ruin.Growth(
-            drift=drift, volatility=risk, jump_rate=crashes, jump_factor=exactly(0.5)
-        ),
+        investment=ruin.Growth(drift=drift, volatility=risk, jump_rate=crashes, jump_factor=0.5),
         inflation=ruin.Growth(
             drift=inflation,
             volatility=price_risk,
@@ -70,7 +63,7 @@ def economy(
             jump_factor=dist.LogNormal(mu=0.4, sigma=0.3),
         ),
         correlation=correlation,
-        shocks=[ruin.Shock(rate=shocks, investment=exactly(0.7), inflation=exactly(1.4))],
+        shocks=[ruin.Shock(rate=shocks, investment=0.7, inflation=1.4)],
     )
 
 
@@ -139,7 +132,6 @@ WEATHERS = {
 }
 
 
-@pytest.mark.skipif("JAXRISK_SLOW" not in os.environ, reason="Slow to solve; set JAXRISK_SLOW.")
 @pytest.mark.parametrize(("seed", "name"), list(enumerate(WEATHERS)))
 def test_regimes_in_time(seed, name):
     compare(weather, *WEATHERS[name], seed)
