@@ -35,6 +35,7 @@ class Answer(NamedTuple):
     level: Array  # Its value there, with the point's derivative only if that was given.
     slack: Array  # The error in it that would change nothing.
     allowed: Array
+    beyond: Array | float = 0.0  # The mean error above the point, if that was used.
 
 
 class Law:
@@ -121,6 +122,8 @@ def tail_expectation(law: Law, curves: Curves | None, tolerance: Array, p: Array
     excess += law.short.beyond(x)[1]
     excess += jnp.sum(jnp.where(law.listed.atoms.values > x, law.listed.atoms.doubts, 0.0))
     if curves is not None:
+        errors = remainder.integral_above(jnp.abs(curves.errors).sum(0))
+        found = found._replace(beyond=remainder.interpolate(errors, law.share(x)))
         beyond = remainder.integral_above(curves.cdf[-1] - curves.cdf)
         excess += (law.high - law.low) * remainder.interpolate(beyond, law.share(x))
     return found._replace(value=x + excess / (1 - p))
@@ -146,7 +149,7 @@ def _answers(
     def ask(curves: Curves | None, point: Array) -> tuple[Array, Array, Array, Array]:
         answer = question(law, curves, tolerance, point)
         error, lasting, differences = law.error(curves, jax.lax.stop_gradient(answer.point))
-        error = jax.lax.stop_gradient(jnp.maximum(error - answer.slack, 0.0))
+        error = jax.lax.stop_gradient(jnp.maximum(error - answer.slack, answer.beyond))
         if curves is None:
             return answer.value, error, answer.allowed, jnp.array(True)
         # Differences between levels are measured against the size of the remainder's derivative.
@@ -157,7 +160,7 @@ def _answers(
             wrong = jnp.abs(tangents[0]).max() / (_DERIVATIVE_SLACK * values[3] * size)
             return jnp.where(values[4] > 0, 0.0, wrong)
 
-        inside_atom = (answer.slack > error).astype(float)
+        inside_atom = (answer.slack > answer.allowed).astype(float)
         watched = differences, answer.level, typical, tolerance, inside_atom
         smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
         value = answer.value + doubt(lambda *x: smeared | ~(excess(*x) <= 1), watched)
@@ -192,7 +195,7 @@ def answers(
 ) -> tuple[Array, list[Check]]:
     solve = functools.partial(_answers, question)
     (value, error, allowed), checks = solve_on_mesh(
-        solve, loss, 2, False, tolerance, points.ravel()
+        solve, loss, tolerance, points.ravel(), bulky=True
     )
     message = "The law of the present value is not finite. Each amount must be finite when due."
     checks.append(Check(jnp.isfinite(value), message))

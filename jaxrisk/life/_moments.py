@@ -40,25 +40,32 @@ class Loss(NamedTuple):
     basis: Basis
     t: Array
     state: str
+    duration: Array
     premium: Array
 
 
 def solve_on_mesh(
-    function: Callable[..., T], loss: Loss, order: int, yearly: bool, tolerance: Array, *args: Any
+    function: Callable[..., T],
+    loss: Loss,
+    tolerance: Array,
+    *args: Any,
+    order: int = 2,
+    yearly: bool = False,
+    bulky: bool = False,
 ) -> tuple[T, list[Check]]:
     """`function(graph, mesh, tolerance, *args)`, made differentiable, and the checks so far."""
     checks = input_checks(loss.policy, loss.basis, loss.t, tolerance)
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
 
     def solve(_: bool, loss: Loss, valid: Array, tolerance: Array, *args: Any) -> tuple[T, Report]:
-        graph = Graph(*loss, yearly)
+        graph = Graph(loss.policy, loss.basis, loss.t, loss.state, loss.premium, yearly)
         mesh = cut(graph, order, tolerance, valid)
         found = function(graph, mesh, jax.lax.stop_gradient(tolerance), *args)
         undefined = no_derivative(jnp.asarray(graph.equation.closing))
         return jax.tree.map(lambda x: x + undefined, found), Report.of(mesh)
 
     effort = loss.policy.term - loss.t
-    found, report = by_forward_mode(solve)(loss, valid, tolerance, *args, effort=effort)
+    found, report = by_forward_mode(solve, bulky)(loss, valid, tolerance, *args, effort=effort)
     return found, checks + report.checks(loss.policy.age)
 
 
@@ -203,9 +210,9 @@ def _moments(order: int, years: int, graph: Graph, mesh: Mesh, tolerance: Array)
 def moments(
     loss: Loss, order: int, tolerance: Array, years: int = 0
 ) -> tuple[Moments, list[Check]]:
-    """The mean and the central moments up to `order`, and the variance's parts in each of `years`."""
+    """The mean and the central moments up to `order`, and the variance's parts in `years`."""
     solve = functools.partial(_moments, max(order, 2), years)
-    found, checks = solve_on_mesh(solve, loss, order, years > 0, tolerance)
+    found, checks = solve_on_mesh(solve, loss, tolerance, order=order, yearly=years > 0)
     message = (
         "A moment of the present value is not finite. Look for an amount that is not finite when "
         "due, or for a q of one that is refunded in full; or use a larger unit of money."

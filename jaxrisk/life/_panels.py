@@ -60,6 +60,12 @@ class Mesh(NamedTuple):
     suspects: dict[str, Array]
 
 
+def premium_signs(policy: Policy, premium: Array) -> dict[str, Array | float]:
+    """The factor with which each payment enters the insurer's loss."""
+    signs = {"premiums": -premium, "commissions": premium}
+    return {name: signs.get(name.split("[")[0], 1.0) for name in policy._payments()}
+
+
 class Graph:
     """The states and moves of a policy from time `t`, with random interest as part of the state.
 
@@ -79,8 +85,7 @@ class Graph:
         self.schedule = Schedule(policy, t)
         self.equation = equation = Kolmogorov(self.schedule, basis)
         self.anniversary = self.schedule.anniversaries() if yearly else None
-        signs = {"premiums": -premium, "commissions": premium}
-        self._signs = {name: signs.get(name.split("[")[0], 1.0) for name in policy._payments()}
+        self._signs = premium_signs(policy, premium)
         self._states, self._moves = [*equation.states, None], list(equation.forces)
         self._chain = chain = basis.interest if isinstance(basis.interest, MarkovInterest) else None
         self._regimes = count = 1 if chain is None else len(chain.generator)

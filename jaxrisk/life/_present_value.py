@@ -19,12 +19,13 @@ from jaxrisk.life import _distribution as distribution
 from jaxrisk.life._basis import Basis, Transition
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._moments import Loss, moments
-from jaxrisk.life._policy import Insurance, Policy
+from jaxrisk.life._policy import Insurance, Policy, ReserveFee, ReserveRefund
 from jaxrisk.life._random_interest import MarkovInterest
-from jaxrisk.life._reserves import balance, place_of, reserve, weights_of
+from jaxrisk.life._reserves import TOLERANCE, as_tolerance, balance, place_of, reserve, weights_of
+from jaxrisk.life._stay_moments import stay_moments
+from jaxrisk.life._stay_valuation import duration_check
 from jaxrisk.life._valuation import for_each, value_payments
 
-_MOMENTS = 1e-8
 _PROBABILITIES = 1e-4
 
 
@@ -39,28 +40,27 @@ class PresentValue(eqx.Module):
     basis: Basis
     t: Array
     state: str = eqx.field(static=True)
+    duration: Array
     premium: Array
 
     def mean(self, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
         """The reserve."""
-        given: dict[str, Any] = {} if tolerance is None else {"tolerance": tolerance}
-        require_scalar(self.t, "t")
-        return reserve(self.policy, self.basis, self.t, self.state, premium=self.premium, **given)
+        return reserve(*self._loss(), tolerance=tolerance)
 
-    def variance(self, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+    def variance(self, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
         """E (Y - E Y)²."""
         return self.central_moment(2, tolerance=tolerance)
 
-    def central_moment(self, k: int, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+    def central_moment(self, k: int, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
         """E (Y - E Y)^k, for a whole `k`."""
-        return _moment(self._loss(), _order(k), True, as_float(tolerance, "tolerance"))
+        return self._moment(k, True, tolerance)
 
-    def moment(self, k: int, *, tolerance: ArrayLike = _MOMENTS) -> Float[Array, ""]:
+    def moment(self, k: int, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
         """E Y^k, for a whole `k`."""
-        return _moment(self._loss(), _order(k), False, as_float(tolerance, "tolerance"))
+        return self._moment(k, False, tolerance)
 
     def variance_parts(
-        self, *, years: int | None = None, tolerance: ArrayLike = _MOMENTS
+        self, *, years: int | None = None, tolerance: ArrayLike | None = None
     ) -> dict[Transition, Float[Array, " years"]]:
         """Hattendorff's split of the variance, by transition and by policy year.
 
@@ -76,7 +76,9 @@ class PresentValue(eqx.Module):
             years = max(math.ceil(term - TIE), 1) if math.isfinite(term) else 1
         if not isinstance(years, numbers.Integral) or years < 1:
             raise ValueError(f"years is {years!r}; give a whole number, one or more.")
-        return _parts(self._loss(), int(years), as_float(tolerance, "tolerance"))
+        self._require_moments()
+        self._require_markov("the split of the variance")
+        return _parts(self._loss(), int(years), as_tolerance(tolerance, self.policy, self.basis))
 
     def cdf(self, x: Any, *, tolerance: ArrayLike = _PROBABILITIES) -> Float[Array, "..."]:
         """P(Y ≤ x), shaped like `x`. An atom within rounding of `x` counts."""
@@ -104,23 +106,44 @@ class PresentValue(eqx.Module):
                 "With random interest, only the moments of the present value are solved. "
                 "Use simulate.histories for its distribution."
             )
+        self._require_markov("the distribution")
         return _answers(question, self._loss(), points, as_float(tolerance, "tolerance"))
 
-    def _loss(self) -> Loss:
+    def _moment(self, k: int, central: bool, tolerance: ArrayLike | None) -> Array:
+        self._require_moments()
+        allowed = as_tolerance(tolerance, self.policy, self.basis)
+        return _moment(self._loss(), _order(k), central, allowed)
+
+    def _require_markov(self, what: str) -> None:
         if has_duration(self.policy, self.basis):
             raise ValueError(
-                "In a model with duration, only the mean of the present value is solved. "
-                "Use simulate.histories for its moments and distribution."
+                f"In a model with duration, the moments are solved but not {what}. "
+                "Use simulate.histories."
+            )
+
+    def _require_moments(self) -> None:
+        random = isinstance(self.basis.interest, MarkovInterest)
+        stays = has_duration(self.policy, self.basis)
+        if random and stays:
+            raise ValueError(
+                "With both random interest and duration, only the mean is solved. "
+                "Use simulate.histories."
             )
         for name, payment in self.policy._payments().items():
-            delayed = isinstance(payment, Insurance) and payment.frequency
-            if delayed and isinstance(self.basis.interest, MarkovInterest):
+            if random and isinstance(payment, Insurance) and payment.frequency:
                 raise ValueError(
                     f"{name} is paid at the end of a period, and with random interest only its "
                     "mean is solved. Leave out its frequency=, or use simulate.histories."
                 )
+            if stays and isinstance(payment, ReserveRefund | ReserveFee):
+                raise ValueError(
+                    f"{name} depends on the reserve, and with duration only its mean is solved."
+                )
+
+    def _loss(self) -> Loss:
         require_scalar(self.t, "t")
-        return Loss(self.policy, self.basis, self.t, self.state, self.premium)
+        require_scalar(self.duration, "duration")
+        return Loss(self.policy, self.basis, self.t, self.state, self.duration, self.premium)
 
 
 def present_value(
@@ -128,7 +151,7 @@ def present_value(
     basis: Basis,
     t: ArrayLike = 0.0,
     state: str | None = None,
-    *,
+    duration: ArrayLike = 0.0,
     premium: ArrayLike = 1.0,
 ) -> PresentValue:
     """The random present value Y at `t` of benefits and expenses, less `premium` times premiums.
@@ -145,7 +168,12 @@ def present_value(
     """
     place = place_of(state, policy, basis)
     return PresentValue(
-        policy, basis, as_float(t, "t"), basis.states[place], as_float(premium, "premium")
+        policy,
+        basis,
+        as_float(t, "t"),
+        basis.states[place],
+        as_float(duration, "duration"),
+        as_float(premium, "premium"),
     )
 
 
@@ -171,7 +199,8 @@ def percentile_premium(
     >>> print(f"{life.percentile_premium(policy, basis, lives=1000, probability=0.95):.3f}")
     21.865
     """
-    loss = present_value(policy, basis)._loss()
+    loss = present_value(policy, basis)
+    loss._require_markov("the percentile premium")
     if not policy.premiums:
         raise ValueError(
             f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)]."
@@ -179,7 +208,11 @@ def percentile_premium(
     if isinstance(basis.interest, MarkovInterest):
         raise ValueError("Random interest is shared by all lives, so they are not independent.")
     given = {"lives": lives, "probability": probability, "tolerance": tolerance}
-    return _percentile_premium(loss, *(as_float(x, name) for name, x in given.items()))
+    return _percentile_premium(loss._loss(), *(as_float(x, name) for name, x in given.items()))
+
+
+def _loss_checks(loss: Loss) -> list[Check]:
+    return [finite("premium", loss.premium), duration_check(loss.duration)]
 
 
 def _order(k: Any) -> int:
@@ -190,11 +223,12 @@ def _order(k: Any) -> int:
 
 @checked
 def _moment(loss: Loss, k: int, central: bool, tolerance: Array) -> tuple[Array, Status]:
-    found, checks = moments(loss, k, tolerance)
+    solve = stay_moments if has_duration(loss.policy, loss.basis) else moments
+    found, checks = solve(loss, k, tolerance)
     about_mean = [jnp.ones(()), jnp.zeros(()), *found.central]
     terms = (math.comb(k, i) * about_mean[i] * found.mean ** (k - i) for i in range(k + 1))
     value = about_mean[k] if central else sum(terms, jnp.zeros(()))
-    return value, Status.of([finite("premium", loss.premium), *checks])
+    return value, Status.of([*_loss_checks(loss), *checks])
 
 
 @checked
@@ -204,7 +238,7 @@ def _parts(loss: Loss, years: int, tolerance: Array) -> tuple[dict[Transition, A
     checks.append(Check(loss.policy.term <= years + TIE, message, (years, loss.policy.term)))
     names = [*loss.basis.intensities, ("interest", "interest")]
     parts = dict(zip(names, found.parts, strict=False))
-    return parts, Status.of([finite("premium", loss.premium), *checks])
+    return parts, Status.of([*_loss_checks(loss), *checks])
 
 
 @checked
@@ -217,7 +251,7 @@ def _answers(
         valid = (points > 0) & (points < 1)
         message = "p is {0}; give a probability strictly between 0 and 1."
     value, checks = distribution.answers(question, loss, jnp.where(valid, points, 0.5), tolerance)
-    own = [Check(valid, message, (points,)), finite("premium", loss.premium)]
+    own = [Check(valid, message, (points,)), *_loss_checks(loss)]
     return value, Status.of(own + checks)
 
 
@@ -232,10 +266,10 @@ def _percentile_premium(
     z, place = ndtri(probability), place_of(None, loss.policy, loss.basis)
 
     def solve(premium: Array) -> tuple[Array, Status]:
-        found, checks = moments(loss._replace(premium=premium), 4, jnp.asarray(_MOMENTS))
+        found, checks = moments(loss._replace(premium=premium), 4, jnp.asarray(TOLERANCE))
         return jnp.append(found.mean, found.central), Status.of(checks)
 
-    paid = value_payments(*loss[:3], weights_of(place, loss.basis), jnp.asarray(_MOMENTS), None)
+    paid = value_payments(*loss[:3], weights_of(place, loss.basis), jnp.asarray(TOLERANCE), None)
     outgo, income = balance(paid.payments)
     message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
     checks += [*paid.checks, Check(income > 0, message, (income,))]

@@ -113,8 +113,8 @@ class Contract:
             for k, x in enumerate(faults, start=1)
         ]
         message = (
-            f"A history reached only time {{0}} in {_MAX_STEPS} steps. Look there for a pole, a very "
-            "high intensity, or certain transitions that lead round in a circle."
+            f"A history reached only time {{0}} in {_MAX_STEPS} steps. Look there for a pole, a "
+            "very high intensity, or certain transitions that lead round in a circle."
         )
         return path, Status.of([*checks, Check(path.steps < _MAX_STEPS, message, place)])
 
@@ -167,7 +167,7 @@ class Contract:
                 date = term if x.at is None else x.at
                 due, amount = on(date), terms.size(x.amount, now._replace(time=date))
             elif isinstance(x, life.Annuity) and x.frequency:
-                # A size may jump at a date. The barrier keeps a division that rounds as decimals do.
+                # A size may jump at a date. The barrier keeps a true division.
                 origin, frequency = terms.start_of(x), jax.lax.optimization_barrier(x.frequency)
                 date = origin + jnp.round((path.time - origin) * frequency) / frequency
                 due = on(date) & terms.payable(x, term, now) & ~(x.arrears & on(self.start))
