@@ -117,7 +117,7 @@ class Distribution(eqx.Module):
                 below = ladder.capping_error(sign * x)[rung] > self.tolerance / 16
                 point = self._read(spectrum, rung, jnp.where(above, 0.0, x))
                 # A probability within rounding of an atom's upper edge belongs to that atom.
-                level = p - jnp.minimum(2e-12, 1e-6 * jnp.minimum(p, 1 - p))
+                level = p - jnp.minimum(2e-13, 1e-6 * jnp.minimum(p, 1 - p))
                 return jnp.where(above, sign > 0, jnp.where(below, sign < 0, point.cdf >= level))
 
             x = first_true(reached, ())

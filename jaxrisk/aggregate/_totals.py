@@ -82,9 +82,9 @@ class _Total(Portfolio):
         return _with_infinities(*_quantile(*self._at_level(p, options)))
 
     def tail_expectation(self, p: Argument, **options: Unpack[Options]) -> Result:
-        """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p), at the quantile q.
+        """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p).
 
-        It is never below q, and splits an atom at q. It needs 0 < p < 1.
+        It is never below the quantile q, and splits an atom there. It needs 0 < p < 1.
         """
         return _with_infinities(*_tail_expectation(*self._at_level(p, options)))
 

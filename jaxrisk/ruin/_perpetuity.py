@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import NamedTuple, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -278,6 +278,11 @@ def _ruin_bounds(
     checks = [
         *_checks(surplus, tolerance),
         Check(jnp.isfinite(u) & (u >= 0), "u is {0}; give a finite capital, zero or more.", (u,)),
+        Check(
+            (error <= tolerance) | (least > 1e-30),
+            "The perpetuity is almost never negative, so the bounds are ratios of probabilities "
+            "too small to compute. Use ruin.probability or ruin.lundberg_bound.",
+        ),
         accurate(error, tolerance, _REMEDY),
     ]
     upper, lower = jnp.moveaxis(_probability(ratios), -1, 0)
@@ -299,7 +304,7 @@ def _after_claim(solved: Solved, law: Law) -> tuple[Array, Array]:
     return values[-1] + weights @ (values[:-1] - values[-1]), jnp.abs(weights) @ errors[:-1]
 
 
-def _failure_rate(law: Law) -> tuple[Any, Any]:
+def _failure_rate(law: Law) -> tuple[Array, Array]:
     """Whether the failure rate above zero never falls, and whether it never rises."""
     values, weights = law._atoms()
     atoms = (values > 0) & (weights > 0)

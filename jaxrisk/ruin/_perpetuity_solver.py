@@ -96,7 +96,8 @@ class Line(eqx.Module):
         scale = jnp.abs(centre) + jnp.abs(bulk) + spread
         scale = jnp.where(scale > 0, scale, 1.0)
         spread = jnp.maximum(spread, 1e-6 * scale)
-        end = jnp.maximum(scale * 10 ** jnp.minimum(13 / decay, 60.0), 100 * reach)
+        decades = jnp.clip(9 / decay, 13 / jnp.maximum(decay, 1.0), 60.0)
+        end = jnp.maximum(scale * 10**decades, 100 * reach)
         guess = _first_guess(bulk - centre, spread, end)
         economy = eqx.tree_at(
             lambda x: (x.claims, x.claim_rate), surplus, (None, None), is_leaf=lambda x: x is None

@@ -1,0 +1,18 @@
+"""How much capital does a per-claim retention save, and what does the cover cost?
+
+A synthetic fire book: 200 claims a year, uncertain by 10%, with Pareto sizes of infinite variance.
+"""
+
+from jaxrisk import aggregate
+from jaxrisk import distributions as dist
+
+LEVEL = 0.995
+fire = dist.Pareto(shape=1.8, scale=80_000.0)
+
+print(f"{'retention':>12} {'ceded mean':>12} {'capital':>12} {'tail capital':>13}")
+for retention in (250e3, 1e6, 5e6, 50e6):
+    kept = dist.Layer(fire, limit=retention)
+    net = aggregate.CompoundNegativeBinomial(rate=200.0, dispersion=0.1**2, claims=kept)
+    ceded, mean = 200 * fire.stop_loss(retention), net.mean()
+    capital, tail_capital = net.quantile(LEVEL) - mean, net.tail_expectation(LEVEL) - mean
+    print(f"{retention:12,.0f} {ceded:12,.0f} {capital:12,.0f} {tail_capital:13,.0f}")
