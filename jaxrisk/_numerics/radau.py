@@ -109,8 +109,9 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         # The defect at the start of the step, damped where the system is stiff.
         slope = jnp.tensordot(tableau.initial_slope, stages - y0, 1)
         defect = size * terms.vf(t0, y0, args) - slope
+        defect, residual = jax.lax.stop_gradient((defect, y0 + forcing - left_side(stages)))
         error = jnp.abs(solves[0](defect * tableau.eigenvalues[0]))
-        error += jnp.abs(precondition(y0 + forcing - left_side(stages))[-1])
+        error += jnp.abs(precondition(residual)[-1])
         dense = {"y0": y0, "y1": stages[-1]}
         return stages[-1], jax.lax.stop_gradient(error), dense, None, diffrax.RESULTS.successful
 

@@ -8,7 +8,6 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import divide
@@ -23,8 +22,7 @@ from jaxrisk.ruin._operator import Operator, Values
 
 _MOST_EVEN_STEPS = 128
 _TRIAL_SHARE = 0.75  # A trial takes fewer steps, so its distance from the final solve bounds both.
-# When the mesh is judged. The first steps have thin layers, whose errors are forgotten by the end.
-_SNAPSHOTS = np.linspace(0.125, 1.0, 15)
+_FORGOTTEN = 0.125  # The first steps have thin layers, whose errors have faded by the end.
 
 
 class _Equation(eqx.Module):
@@ -58,6 +56,9 @@ class _Equation(eqx.Module):
         sources = jnp.stack([paid, operator.from_far(jnp.ones(len(values)))], axis=-1)
         return speed * (operator(values) + sources)
 
+    def roughness(self, s: Any, values: Values, _: Any) -> Array:
+        return jnp.where(s >= _FORGOTTEN, self.generator.elements.neglected(values[..., 0]), 0.0)
+
     def factor(self, s0: Any, s1: Any) -> list[Callable[[Array], Array]]:
         t, speed = self.clock((s0 + s1) / 2)
         operator = self.operator(t)
@@ -87,8 +88,7 @@ def _by_steps(generator: Generator, domain: Domain, clock: Clock, is_final: bool
     steady = None if problem.chain.varies_in_time() else generator.at(0.0)
     equation = _Equation(generator, clock, steady, Travelling.of(problem))
     if steady is None or problem.resolution.solver is not None:
-        history, finished = _adaptive_steps(equation, domain, is_final)
-        final, roughest = history[-1], elements.neglected(history[..., 0]).max(axis=0)
+        final, roughest, finished = _adaptive_steps(equation, domain, is_final)
     else:
         (final, roughest), finished = _even_steps(equation, is_final), jnp.array(True)
     values, reached = final[..., 0], final[..., 1]
@@ -123,8 +123,7 @@ def _even_steps(equation: _Equation, is_final: bool) -> tuple[Values, Array]:
         k, values, roughest = state
         values = solver.step(term, k / steps, (k + 1) / steps, values, None, None, False)[0]
         if not is_final:
-            rough = jnp.where(k / steps >= _SNAPSHOTS[0], elements.neglected(values[..., 0]), 0.0)
-            roughest = jnp.maximum(roughest, rough)
+            roughest = jnp.maximum(roughest, equation.roughness(k / steps, values, None))
         return k + 1, values, roughest
 
     start = equation.start()
@@ -138,7 +137,7 @@ def _even_steps(equation: _Equation, is_final: bool) -> tuple[Values, Array]:
     )[1:]
 
 
-def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tuple[Array, Array]:
+def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tuple[Array, ...]:
     problem, clock = equation.generator.problem, equation.clock
     resolution = problem.resolution
     # Radau's error estimate is of order 6 and its result of order 11, so it needs no margin.
@@ -156,6 +155,9 @@ def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tupl
     )
     if clock.dates.size > 2:
         controller = diffrax.ClipStepSizeController(controller, jump_ts=clock.joins())
+    watched = diffrax.SubSaveAt(
+        t1=is_final, steps=not is_final, fn=lambda *x: equation.roughness(*jax.lax.stop_gradient(x))
+    )
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(equation.slope),
         resolution.solver or Radau(equation.factor),
@@ -163,14 +165,16 @@ def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tupl
         1.0,
         1e-4,
         equation.start(),
-        saveat=diffrax.SaveAt(t1=True) if is_final else diffrax.SaveAt(ts=list(_SNAPSHOTS)),
+        saveat=diffrax.SaveAt(subs=[diffrax.SubSaveAt(t1=True), watched]),
         stepsize_controller=controller,
         adjoint=diffrax.DirectAdjoint() if is_final else diffrax.ForwardMode(),
         max_steps=resolution.max_steps,
         throw=False,
     )
     assert solution.ys is not None
-    return solution.ys, solution.result == diffrax.RESULTS.successful
+    final, roughness = solution.ys
+    roughest = jnp.where(roughness < jnp.inf, roughness, 0.0).max(axis=0)
+    return final[0], jax.lax.stop_gradient(roughest), solution.result == diffrax.RESULTS.successful
 
 
 def _typical(equation: _Equation, domain: Domain) -> Array:

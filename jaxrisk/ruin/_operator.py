@@ -6,9 +6,9 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
+from jaxrisk._numerics import dense
 from jaxrisk._numerics.elements import Affine
 
 Values = Inexact[Array, "state node column"]
@@ -82,12 +82,11 @@ class Operator(eqx.Module):
             # Where nothing moves, nothing is paid. Rows differ in scale as the elements do.
             scale = jnp.where(largest == 0, 1, largest)
             matrix = jnp.asarray(matrix + jnp.diag(largest == 0)) / scale[:, None]
-            return lx.LU().init(lx.MatrixLinearOperator(matrix), {}), scale
+            return dense.factor(matrix), scale
 
         def solve_level(factors: tuple[Any, Array], target: Values) -> Values:
             columns = target.reshape(width * nodes, -1) / factors[1][:, None]
-            solve = jax.vmap(lambda b: lx.LU().compute(factors[0], b, {})[0], 1, 1)
-            return solve(columns).reshape(target.shape)
+            return dense.solve(factors[0], columns).reshape(target.shape)
 
         parts = local.reshape(claims.shape), claims, blocks(routing, 0), blocks(rates, 0)
         if levels == 1:
