@@ -88,12 +88,13 @@ def long_atoms(graph: Graph, table: Table) -> Listed:
     zeros, zero = jnp.zeros(_ROOM), jnp.zeros(())
     states, moves = jnp.full(_ROOM, graph.first, int), jnp.zeros(_ROOM, int)
     first = _Progress(_Paths(states, moves, zeros, zeros, zeros.at[0].set(1), zeros), jnp.zeros(3))
-    count = jnp.where(needed & affordable, table.count, 0)
+    count = jnp.where(needed & affordable, table.length, 0)
     (paths, dropped), error = repeat(count, cross, (first, zero))
     masses = jnp.where((paths.moves > 1) & (count > 0), paths.mass, 0.0)
     unknown = jnp.where(needed & ~affordable, 1.0, 0.0)
-    bounds = jax.lax.stop_gradient((*(dropped + unknown), error))
-    return Listed(Atoms(table.base + paths.value, masses, paths.doubt), *bounds)
+    (missed, heaviest, low), error = jax.lax.stop_gradient((dropped + unknown, error))
+    atoms = Atoms(table.base + paths.value, masses, paths.doubt)
+    return Listed(atoms, missed, heaviest, low, error)
 
 
 def _advance(

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import clamp
 from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.forward import largest_over_tangents
+from jaxrisk._numerics.forward import largest_over_tangents, no_derivative
 from jaxrisk._numerics.roots import implicit
 from jaxrisk.life import _remainder as remainder
 from jaxrisk.life._atoms import Listed, long_atoms
@@ -42,7 +43,7 @@ class Law:
     def __init__(self, graph: Graph, mesh: Mesh) -> None:
         self.graph, self.table = graph, tabulate(graph, mesh)
         self.short, self.tie = short_paths(graph, self.table), self.table.tie
-        onward = graph.leaving.any(0)[graph.targets]
+        onward = np.isin(graph.targets, graph.sources)
         self.long = bool((onward & (graph.sources == graph.first)).any())
         nothing, zero = jnp.zeros(0), jnp.zeros(())
         self.listed = Listed(Atoms(nothing, nothing, nothing), zero, zero, zero, zero)
@@ -141,51 +142,55 @@ class _Refining(NamedTuple):
     settled: Array  # Another level would not help the value or its derivatives.
 
 
+def _disagreement(values: Any, tangents: Any) -> Array:
+    """Between the levels' derivatives at each point, over what is allowed."""
+    differences, level, typical, _ = tangents
+    size = jnp.abs(level) + jnp.abs(typical).max() + _ROUNDING
+    return values[-1] * jnp.abs(differences).max((1, 2)) / size
+
+
 def _answers(
     question: Question, graph: Graph, mesh: Mesh, tolerance: Array, points: Array
 ) -> tuple[Array, Array, Array]:
     law = Law(graph, mesh)
 
-    def ask(curves: Curves | None, point: Array) -> tuple[Array, Array, Array, Array]:
+    def ask(curves: Curves | None, point: Array) -> tuple[Answer, Array, Array, Array]:
         answer = question(law, curves, tolerance, point)
         error, lasting, differences = law.error(curves, jax.lax.stop_gradient(answer.point))
         error = jax.lax.stop_gradient(jnp.maximum(error - answer.slack, answer.beyond))
-        if curves is None:
-            return answer.value, error, answer.allowed, jnp.array(True)
-        # Differences between levels are measured against the size of the remainder's derivative.
-        typical = curves.cdf[:: len(curves.cdf) // 64]
-
-        def excess(values: Any, tangents: Any) -> Array:
-            size = jnp.abs(tangents[1]) + jnp.abs(tangents[2]).max() + _ROUNDING
-            wrong = jnp.abs(tangents[0]).max() / (_DERIVATIVE_SLACK * values[3] * size)
-            return jnp.where(values[4] > 0, 0.0, wrong)
-
-        inside_atom = (answer.slack > answer.allowed).astype(float)
-        watched = differences, answer.level, typical, tolerance, inside_atom
-        smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
-        value = answer.value + doubt(lambda *x: smeared | ~(excess(*x) <= 1), watched)
-        met = (error <= answer.allowed) & (smeared | (largest_over_tangents(excess, watched) <= 1))
-        return value, error, answer.allowed, met | ~(lasting - answer.slack <= answer.allowed)
+        return answer, error, lasting - answer.slack <= answer.allowed, differences
 
     if not law.long:
-        value, error, allowed, _ = jax.vmap(functools.partial(ask, None))(points)
-        return value, error, jax.lax.stop_gradient(allowed)
+        answer, error, _, _ = jax.vmap(functools.partial(ask, None))(points)
+        return answer.value, error, jax.lax.stop_gradient(answer.allowed)
 
     def refine(old: _Refining) -> _Refining:
         level = old.level + 1
         spectrum = remainder.spectrum(graph, law.table, law.listed.atoms, law.low, law.high, level)
-        found = jax.vmap(functools.partial(ask, Curves.of(spectrum, old.spectrum, level)))(points)
-        return _Refining(level, spectrum, *found)
+        curves = Curves.of(spectrum, old.spectrum, level)
+        answer, error, attainable, differences = jax.vmap(functools.partial(ask, curves))(points)
+        # Well inside an atom, a quantile does not feel the remainder.
+        matters = (answer.slack <= answer.allowed) | (question is tail_expectation)
+        # A derivative near zero is measured against how fast the remainder and the money move.
+        typical = jnp.append(curves.cdf[:: len(curves.cdf) // 64], jnp.log(law.table.scale) / 100)
+        watched = differences, answer.level, typical, matters / (_DERIVATIVE_SLACK * tolerance)
+        smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
+        unsure = doubt(lambda *x: ~(_disagreement(*x) <= 1), watched)
+        unsure += jnp.where(smeared & matters, no_derivative(answer.level), 0.0)
+        worst = largest_over_tangents(lambda *x: _disagreement(*x).max(initial=0.0), watched)
+        met = jnp.all(error <= answer.allowed) & (smeared | (worst <= 1))
+        settled = met | ~attainable.all()
+        return _Refining(level, spectrum, answer.value + unsure, error, answer.allowed, settled)
 
     def unfinished(old: _Refining) -> Array:
         level = old.level + 1
-        work = mesh.count * 2**level * remainder.frequencies(level) * float(graph.size) ** 3
-        unsure = (old.level < 1) | ~old.settled.all()
+        work = mesh.length * 2**level * remainder.frequencies(level) * float(graph.size) ** 3
+        unsure = (old.level < 1) | ~old.settled
         return unsure & (level < remainder.LEVELS) & ((work <= _MOST_WORK) | (level < 2))
 
     blank = jnp.zeros_like(points)
     empty = jnp.zeros(remainder.frequencies(remainder.LEVELS - 1), complex)
-    first = _Refining(jnp.array(-1), empty, blank, blank, blank, blank > 0)
+    first = _Refining(jnp.array(-1), empty, blank, blank, blank, jnp.array(False))
     end = jax.lax.while_loop(unfinished, refine, first)
     return end.value, end.error, jax.lax.stop_gradient(end.allowed)
 

@@ -74,7 +74,8 @@ def doubt(unsure: Callable[[T, T], Array], values: T) -> Array:
 
     @jax.custom_jvp
     def zeros(values: T) -> Array:
-        return jnp.zeros(jax.eval_shape(unsure, values, values).shape)
+        # Made from the values, so that under vmap it is batched whenever its derivative is.
+        return jnp.where(unsure(values, values), 0.0, 0.0)
 
     @zeros.defjvp
     def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
@@ -133,10 +134,10 @@ def backward(mesh: Mesh, step: Callable[[Array, Panel, T], T], last: T) -> T:
     """`step(place, panel, carry)` from the last panel to the first."""
 
     def turn(done: Array, carry: T) -> T:
-        place = mesh.count - 1 - done
+        place = mesh.length - 1 - done
         return where(place >= 0, step(place, row(mesh.panels, place), carry), carry)
 
-    return repeat(mesh.count, turn, last)
+    return repeat(mesh.length, turn, last)
 
 
 class _Carry(NamedTuple):
@@ -203,7 +204,7 @@ def _moments(order: int, years: int, graph: Graph, mesh: Mesh, tolerance: Array)
     values = values[0] + doubt(unsure, (values, scale, both.size[0], tolerance))
     by_move = both.parts[0, graph.first].reshape(len(graph.sources), years)
     names = dict.fromkeys(graph.names)
-    parts = [np.array([x == name for x in graph.names], float) @ by_move for name in names]
+    parts = [jnp.array([x == name for x in graph.names], float) @ by_move for name in names]
     return Moments(values[0], values[1:], parts, jax.lax.stop_gradient(error))
 
 

@@ -43,7 +43,7 @@ class Outcomes(NamedTuple):
 
 class Table(NamedTuple):
     panels: Outcomes
-    count: Array
+    length: Array
     flat: Bool[Array, "panel move"]
     level: Float[Array, "panel move"]  # The gain where it is flat.
     tilt: Float[Array, "panel move"]  # Zero, with a NaN derivative where it ceases to be flat.
@@ -83,7 +83,7 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
         return (*ends, misplaced), found
 
     def turn(done: Array, old: tuple) -> tuple:
-        place = mesh.count - 1 - done
+        place = mesh.length - 1 - done
         carry, found = visit(place, old[0])
         slot = jnp.where(place >= 0, place, graph.room - 1)
         stored = jax.tree.map(lambda x, new: x.at[slot].set(new), old[1], found)
@@ -91,9 +91,9 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
 
     zeros = jnp.zeros(graph.size)
     last = zeros, jnp.ones(len(graph.equation.delayed)), jnp.zeros(()), zeros, zeros, zeros
-    shapes = jax.eval_shape(visit, mesh.count, last)[1]
+    shapes = jax.eval_shape(visit, mesh.length, last)[1]
     blank = jax.tree.map(lambda x: jnp.zeros((graph.room, *x.shape), x.dtype), shapes)
-    (_, _, growth, staying, _, misplaced), found = repeat(mesh.count, turn, (last, blank))
+    (_, _, growth, staying, _, misplaced), found = repeat(mesh.length, turn, (last, blank))
     found = jax.tree.map(lambda x: x.at[-1].set(jnp.zeros((), x.dtype)), found)
     discount = jnp.exp(-growth)
     money = {name: discount * getattr(found, name) for name in ("lump", "gain", "rate", "due")}
@@ -107,7 +107,7 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
     # A mean by hazard has the right derivative even where the gain ceases to be flat.
     weights = jax.lax.stop_gradient(WEIGHTS[:, None] * found.hazard) + 1e-300
     level = gain[:, -1] + jnp.sum(weights / weights.sum(1)[:, None] * (gain - gain[:, -1:]), 1)
-    table = Table(found, mesh.count, flat, level, level, base, scale, misplaced[graph.first])
+    table = Table(found, mesh.length, flat, level, level, base, scale, misplaced[graph.first])
     return table._replace(tilt=table.moved(gain[:, 0] - gain[:, -1]))
 
 
@@ -183,7 +183,7 @@ def short_paths(graph: Graph, table: Table) -> Short:
     wiggles = jnp.sum(rising[1:] != rising[:-1], 0) > 1
     error = jnp.abs(density @ TO_LEGENDRE[-1]).max(initial=0.0)
     error += jnp.sum(wiggles * (density @ WEIGHTS))
-    blocks, mass = -(-table.count // _BLOCK), jnp.sum(density @ WEIGHTS)
+    blocks, mass = -(-table.length // _BLOCK), jnp.sum(density @ WEIGHTS)
     return Short(atoms, values, density @ TO_POWERS.T, turns, blocks, mass, error)
 
 

@@ -54,7 +54,7 @@ class Panel(NamedTuple):
 
 class Mesh(NamedTuple):
     panels: Panel
-    count: Array
+    length: Array
     finished: Array
     time: Array
     suspects: dict[str, Array]
@@ -192,7 +192,7 @@ def row(arrays: T, place: Array) -> T:
 
 class _Cutting(NamedTuple):
     panels: Panel
-    count: Array
+    length: Array
     time: Array
     marks: Marks
     width: Array
@@ -237,10 +237,10 @@ def cut(graph: Graph, order: int, tolerance: Array, wanted: Array) -> Mesh:
         proposal = size * jnp.where(finite, jnp.clip(0.9 / excess, 0.1, 5.0), 0.1)
         kept = accepted & (arrives | closes)
         proposal = jnp.where(kept, jnp.maximum(proposal, old.width), proposal)
-        ended, count = rings[graph.schedule.last], old.count + accepted
+        ended, count = rings[graph.schedule.last], old.length + accepted
         return _Cutting(
-            panels=jax.tree.map(lambda x, new: x.at[old.count].set(new), old.panels, panel),
-            count=count,
+            panels=jax.tree.map(lambda x, new: x.at[old.length].set(new), old.panels, panel),
+            length=count,
             time=jnp.where(accepted, jnp.where(arrives, date, old.time + width), old.time),
             marks=[
                 clock.advance(mark, ring)
@@ -259,7 +259,9 @@ def cut(graph: Graph, order: int, tolerance: Array, wanted: Array) -> Mesh:
     first = _Cutting(panels, jnp.zeros((), int), timeline.start, marks, widest, nothing, wanted, no)
     end = jax.lax.while_loop(lambda x: eqxi.unvmap_any(x.running), turn, first)
     suspects = graph.equation.coefficients(Moment(end.marks, end.time, 10 * TIE))
-    return Mesh(end.panels, jnp.where(end.finished, end.count, 0), end.finished, end.time, suspects)
+    return Mesh(
+        end.panels, jnp.where(end.finished, end.length, 0), end.finished, end.time, suspects
+    )
 
 
 class Report(NamedTuple):

@@ -46,7 +46,7 @@ def transform(graph: Graph, table: Table, z: Array, cells: Array) -> tuple[Array
         powers = np.arange(STAGES, 0, -1)
         integral = (high**powers - low**powers) / (2 * powers) @ TO_POWERS
         hazard, paid = integral @ panel.hazard, integral @ panel.rate
-        lump = (TO_POWERS @ panel.lump).T
+        lump = panel.lump.T @ TO_POWERS.T
         rise = (evaluate(lump, high) - evaluate(lump, low))[:, None] * z
         # Within a cell, a sum on a transition is spread evenly over its range.
         moves = hazard[:, None] * jnp.exp((cells * integral @ panel.lump)[:, None] * z - rise / 2)
@@ -62,7 +62,7 @@ def transform(graph: Graph, table: Table, z: Array, cells: Array) -> tuple[Array
         return every * shift, short * shift
 
     start = jnp.broadcast_to(is_first, (graph.size, len(z))).astype(z.dtype)
-    every, short = repeat(table.count * cells, step, (start, start))
+    every, short = repeat(table.length * cells, step, (start, start))
     return every.sum(0), short.sum(0)
 
 
