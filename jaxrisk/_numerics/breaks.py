@@ -44,7 +44,9 @@ def find_breaks(
         _, found = jax.lax.fori_loop(0, _BISECTIONS, halve, bracket)
         found = jnp.where(changed.any(), found, grid[-1])
         # The earliest switch that flipped is the cause; later ones may only follow from it.
-        cause = jnp.argmax(signs(found) != before)
+        # Rounding can flip a follower an ulp before its cause, so look a little further on.
+        past = found + 1e-12 * (jnp.abs(found) + jnp.minimum(grid[-1] - grid[0], 1))
+        cause = jnp.argmax((signs(found) != before) | (signs(past) != before))
         return found, (found, jnp.where(changed.any(), cause, -1))
 
     _, (points, causes) = jax.lax.scan(find_next, grid[0], length=count)
