@@ -189,7 +189,8 @@ class Timeline:
     """The clocks of one solve from `start` to `end`, gathered while its equation is built.
 
     A solve that keeps track of durations sets `longest`, the longest that can occur. Then `edges`
-    gathers the durations at which something jumps.
+    gathers the durations at which something jumps, and `curves` gives the value and switches of
+    each function that may also break along a curve in time and duration.
     """
 
     start: Array
@@ -199,6 +200,7 @@ class Timeline:
     follows_functions: bool = False
     longest: Array | None = None
     edges: list[Array] = dataclasses.field(default_factory=list)
+    curves: list[Callable[[Moment], tuple[Array, Array]]] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
     def add(self, clock: Clock, rank: float = math.inf, key: Hashable = None) -> int:
@@ -247,7 +249,7 @@ class Timeline:
     def follow_stay(self, field: Function, origin: Array) -> Coefficient:
         """A function of (`origin` + time, duration).
 
-        Its jumps are found where they lie at a fixed time, duration or time of entry.
+        Its jumps at a fixed time, duration or time of entry become dates and edges.
         """
         function, self.follows_functions = field.traced(), True
         edges = jnp.zeros(0)
@@ -261,18 +263,23 @@ class Timeline:
             breaks = Breaks(lambda t: function.switches(0, origin + t, 0.0), self.start, self.end)
             clock = self.add(breaks)
 
-        def value(now: Moment) -> Array:
+        def arguments(now: Moment) -> tuple[Array, Array]:
             stay = now.stay
             assert stay is not None
             passed = stay.passed[place]
             duration = _inside(stay.duration, bounds[passed], bounds[passed + 1])
             if clock is None:
-                return function(origin + now.time, duration)
+                return origin + now.time, duration
             entered = _inside(stay.entered, *stay.entry_marks[clock])
             entered = jnp.where(stay.earlier, stay.entered + _MARGIN, entered)
             time = _inside(nudged(now.time, entered + duration), *now.marks[clock])
-            return function(origin + time, duration)
+            return origin + time, duration
 
+        def value(now: Moment) -> Array:
+            return function(*arguments(now))
+
+        if clock is not None and edges.size:
+            self.curves.append(lambda now: (value(now), function.switches(1, *arguments(now))))
         return value
 
     def next_date(self, marks: Marks) -> tuple[Array, list[Array]]:

@@ -64,7 +64,7 @@ class _Sweep(NamedTuple):
 def solve(
     equation: Renewal, questions: Questions, *, tolerance: Array, degree: int, chained: bool
 ) -> Answers:
-    """Sweeps, with a finer mesh each time, until each error is within `allowance`.
+    """Sweeps, with a finer mesh each time, until each error is within the tolerance.
 
     `chained` says that a forced move leads to a state with a value, whose breaks it hands on.
     """
@@ -79,7 +79,7 @@ def solve(
     def attempt(carry: tuple[Answers, Array, Array]) -> tuple[Answers, Array, Array]:
         _, accuracy, count = carry
         found = _sweep(equation, questions, blank, accuracy, degree, chained, moving)
-        excess = stop_gradient(found.errors / allowance(found.values, tolerance)).max(0)
+        excess = excesses(equation, found, tolerance).max(0)
         finer = jnp.maximum(accuracy * jnp.clip(0.3 / excess, 1e-4, 1), _FINEST)
         again = found.finished & (excess.max() > 1) & jnp.any(finer < accuracy)
         return found, finer, jnp.where(again, count + 1, _ATTEMPTS)
@@ -89,8 +89,10 @@ def solve(
     return jax.lax.while_loop(lambda carry: carry[2] < _ATTEMPTS, attempt, first)[0]
 
 
-def allowance(values: Array, tolerance: Array) -> Array:
-    return tolerance * (jnp.abs(values).sum(-1) + SMALL)
+def excesses(equation: Renewal, found: Answers, tolerance: Array) -> Array:
+    """Each error over what the tolerance allows it."""
+    sizes = equation.sizes(stop_gradient(found.values))
+    return stop_gradient(found.errors / (tolerance * (sizes + SMALL)))
 
 
 def _part_edges(equation: Renewal) -> Array:
@@ -190,7 +192,10 @@ def _sweep(
         share = _LINE_SHARE * accuracy
         found = follow(equation, mesh, origins, share * (scale + _USUAL), share.min())
 
-        values, scale, excess = _collocate(found, mesh, old.panel, scale, accuracy)
+        rough = old.answers.rough | found.rough.any()
+        values, scale, excess = _collocate(
+            found._replace(rough=rough), mesh, old.panel, scale, accuracy
+        )
         # A narrow panel matters little, but a caller's stay may end in it: the errors will tell.
         excess *= jnp.minimum(1, 30 * size / span)
         failed = jnp.any(found.fault != 0)
@@ -208,7 +213,7 @@ def _sweep(
             values=old.answers.values.at[rows].set(found.gained[..., :-1], mode="drop"),
             errors=old.answers.errors.at[rows].set(stop_gradient(jnp.abs(errors)), mode="drop"),
             finished=asking & ~failed & (batch[-1] + 1 >= questions.time.size),
-            rough=old.answers.rough | found.rough.any(),
+            rough=rough,
             fault=found.fault[worst],
             fault_time=stop_gradient(origins.time - origins.duration + found.duration)[worst],
             fault_duration=stop_gradient(found.duration)[worst],
@@ -231,6 +236,9 @@ def _sweep(
 
     def unfinished(sweep: _Sweep) -> Array:
         room = (sweep.panel < capacity - 1) & (sweep.turns < 3 * capacity)
+        # The cost grows with the square of the panels, so a hopeless sweep is given up early.
+        covered = (end - sweep.mesh.edges[sweep.panel]) / span
+        room &= sweep.panel < capacity * (0.1 + covered)
         return room & ~sweep.answers.finished & (sweep.answers.fault == 0)
 
     zero, flags = jnp.zeros((), int), jnp.zeros(capacity, bool)
@@ -279,6 +287,7 @@ def _collocate(
     later = mesh.values[jnp.maximum(panel - 1, 0)]
 
     in_tangents = largest_over_tangents(_tangent_error, (values, later, scale, accuracy))
+    in_tangents = jnp.where(lines.rough, 0.0, in_tangents)  # They will not be used.
     excess = jnp.maximum(jnp.max(divide(error, accuracy * (scale + _USUAL))), in_tangents / 10)
     inherited = stop_gradient(values[..., -1]).at[0].add(error)
     return values.at[..., -1].set(inherited), scale, excess

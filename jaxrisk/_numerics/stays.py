@@ -7,7 +7,7 @@ one state. A plain expectation has one layer, and y is the discounted probabilit
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -57,8 +57,13 @@ class Renewal(Protocol):
     layers: int
     columns: int
     edges: Sequence[Edges]  # In the order of `Stay.passed`.
+    curves: Sequence[Callable[[Moment], tuple[Array, Array]]]  # As in a `Timeline`.
     limits: Float[Array, " state"] | None  # The durations at which a move is forced.
     opening: Float[Array, " column"] | None  # Waits of zero, which have only derivatives.
+
+    def sizes(self, values: Array) -> Float[Array, "question column"]:
+        """What the tolerance is relative to."""
+        ...
 
     def lasts(self, now: Moment, state: Array) -> Array:
         """Whether the stay can still gain anything."""
@@ -260,7 +265,7 @@ def _step(
 ) -> Line:
     place = _Place(equation, mesh, origin, old)
     lasts = equation.lasts(place.moment(jnp.zeros(())), place.state)
-    arrives = place.cut - old.duration <= 1.05 * old.width
+    arrives = place.cut - old.duration <= old.width
     width = jnp.where(arrives, place.cut - old.duration, old.width)
     size, begun = stop_gradient((jnp.abs(width), old.duration))
     steep = (old.first_width < _STEEP) & (begun > 0)
@@ -268,6 +273,9 @@ def _step(
 
     in_values = jnp.max(tried.errors / jnp.append(allowed, drift))
     excess = jnp.maximum(in_values, tried.in_tangents / (30 * drift))
+    to_curve, jumps = _to_curve(place, size)
+    crosses = to_curve < size
+    excess = jnp.where(crosses, 2.0, jnp.where(jumps, 0.0, excess))
     shortest = size <= jnp.maximum(4e-15 * begun, _SHORTEST)
     running = old.running & lasts
     accepted = running & (tried.fault == 0) & ((excess <= 1) | (shortest & jnp.isfinite(excess)))
@@ -299,12 +307,12 @@ def _step(
     )
     proposal = jnp.where(arrives & (size < begun * 1e-3), old.width, proposal)
     proposal = jnp.where(arrives & (begun == 0), old.width, proposal)
+    proposal = jnp.where(crosses, to_curve, proposal)
     panel = old.panel - (arrives & place.ends_panel)
     weights = jnp.where(accepted, weights, old.weights)
     # The next panel's lines start from this guess, which must not stay small for no reason.
     ample = accepted & ~arrives & (size < _STEEP) & (excess < 1e-4)
     first_width = jnp.where(accepted, old.first_width * jnp.where(ample, 1e3, 1.0), proposal)
-    hunting = (in_values > 1) & (size < 1e-5 * jnp.minimum(begun, 1)) & (tried.decayed < 1e-3)
     return Line(
         duration=jnp.where(arrives, place.cut, old.duration + jnp.where(accepted, old.width, 0.0)),
         panel=jnp.maximum(panel, 0),
@@ -314,10 +322,28 @@ def _step(
         drift=old.drift + jnp.where(accepted, tried.errors[-1], 0.0),
         width=proposal,
         first_width=jnp.where(running & (begun == 0), first_width, old.first_width),
-        rough=old.rough | (running & hunting),
+        rough=old.rough | (running & jumps),
         fault=jnp.where(running, fault, old.fault),
         running=running & (fault == 0) & (panel >= 0) & (jnp.abs(weights).max() > _EMPTY),
     )
+
+
+def _to_curve(place: _Place, size: Array) -> tuple[Array, Array]:
+    """How far to step toward a break that is on no edge, and whether this step jumps across one.
+
+    A quadrature rule would miss a break beyond its last node, so the secant method closes in.
+    """
+    width, jumps = size, jnp.array(False)
+    for curve in place.equation.curves:
+        ends = jnp.array([SLIVER, size - SLIVER])
+        values, (first, last) = stop_gradient(jax.vmap(lambda x, f=curve: f(place.moment(x)))(ends))
+        flips = (first * last < 0) & (size > 2 * SLIVER)
+        share = jnp.min(jnp.where(flips, first / (first - last), jnp.inf))
+        closer = jnp.maximum(0.999 * share * size - 2 * SLIVER, 5 * SLIVER)
+        width = jnp.where(size > 6 * SLIVER, jnp.fmin(width, closer), width)
+        apart = jnp.abs(values[1] - values[0]) > 1e-6 * (jnp.abs(values).sum() + 0.1)
+        jumps |= flips.any() & (size <= 6 * SLIVER) & apart
+    return width, jumps
 
 
 def _on_date(place: _Place, width: Array) -> tuple[Array, Array]:

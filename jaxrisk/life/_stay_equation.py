@@ -108,10 +108,12 @@ class Thiele:
         self.opening = (
             _stacked(self._waits.get(x, 0.0) for x in self.names) if self._waits else None
         )
+        self.kinks = jnp.asarray(markov.closing)  # There is no derivative in what moves this.
         self._add_clocks()
 
         self.chronicle = write_out(schedule.timeline, schedule.last, capacity, wanted)
         self.edges = [self._edges(*x) for x in enumerate(schedule.timeline.edges)]
+        self.curves = schedule.timeline.curves
         self._discounts = {name: self._to_settlement(x) for name, x in markov.settlements.items()}
         self._dated_units()
 
@@ -207,6 +209,13 @@ class Thiele:
         marks = self.chronicle.marks(piece)
         forces = jax.vmap(lambda x: self.markov.interest(Moment(marks, time, x)))(width * nodes)
         return width * (forces @ weights)
+
+    def money(self, layer: Array) -> dict[str, Array]:
+        """The name of each column, and the money that one stands for."""
+        return self.units
+
+    def sizes(self, values: Array) -> Array:
+        return jnp.abs(values).sum(-1)
 
     def faults(self) -> list[str]:
         """What to say for each number in `Rates.fault`."""

@@ -13,12 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import Moment
-from jaxrisk.life._basis import Basis, Transition
-from jaxrisk.life._policy import Policy
+from jaxrisk.life._basis import Transition
+from jaxrisk.life._moments import Loss, Moments
 from jaxrisk.life._stay_equation import Thiele
 from jaxrisk.life._stay_valuation import value_stays
 
@@ -26,23 +26,15 @@ _NAME = "a moment of the present value"
 _LEAST_SPREAD = 1e-2  # Of the mean. A smaller spread is accurate only relative to this.
 
 
-def central_moments(
-    policy: Policy,
-    basis: Basis,
-    t: Array,
-    state: str,
-    duration: Array,
-    premium: Array,
-    order: int,
-    tolerance: Array,
-) -> tuple[Array, Float[Array, " order"], list[Check]]:
-    """The mean, the central moments from the second up to `order`, and the checks."""
-    order, point = max(order, 2), (t, jnp.asarray(basis.states.index(state)), duration)
-    found = value_stays(
-        policy, basis, *point, tolerance, None, _Moments, order, premium, layer=np.arange(order)
-    )
+def stay_moments(loss: Loss, order: int, tolerance: Array) -> tuple[Moments, list[Check]]:
+    """The mean and the central moments up to `order`."""
+    order, place = max(order, 2), jnp.asarray(loss.basis.states.index(loss.state))
+    point = loss.policy, loss.basis, loss.t, place, loss.duration
+    equation = _Moments, order, loss.premium
+    found = value_stays(*point, tolerance, None, *equation, layer=np.arange(order))
     raw = jnp.append(found.payments[_NAME], 1.0)
-    return raw[-2], (_added(-raw[-2], order) @ raw)[-3::-1], found.checks
+    central = (_added(-raw[-2], order) @ raw)[-3::-1]
+    return Moments(raw[-2], central, [], found.error[0]), found.checks
 
 
 def _added(amount: Array, order: int) -> Array:
@@ -56,11 +48,6 @@ class _Moments(Thiele):
     def __init__(self, *args: Any) -> None:
         *common, self.layers, premium = args
         super().__init__(*common)
-        if self.markov.of_reserve:
-            raise ValueError(
-                f"{next(iter(self.markov.of_reserve))} is a share of the reserve. In a model with "
-                "duration, the moments of such a policy are not solved."
-            )
         factors = {"premiums": -premium, "commissions": premium}
         money = {k: x * factors.get(k.split("[")[0], 1.0) for k, x in self.units.items()}
         largest = jax.lax.stop_gradient(jnp.abs(jnp.array([0.0, *money.values()])).max())

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxrisk._numerics import renewal
 from jaxrisk._numerics.arrays import divide
@@ -81,15 +81,16 @@ def value_stays(
     solver: Solver,
     equation: Callable[..., Thiele] = Thiele,
     *args: Any,
+    layer: ArrayLike = 0,
 ) -> Valuation:
     """The value of each payment at `t`, in the state at `place` in the basis, after `duration`.
 
-    The three arrays broadcast, and one solve serves them all. `equation` takes the arguments of
-    `Thiele` and then `args`. A life starts in the first layer of its state.
+    These three and `layer` broadcast, and one solve serves them all. `equation` takes the
+    arguments of `Thiele` and then `args`.
     """
     if solver is not None:
         raise ValueError("A model with duration is solved by quadrature. Leave solver= out.")
-    t, place, duration = jnp.broadcast_arrays(t, place, duration)
+    t, place, layer, duration = jnp.broadcast_arrays(t, place, layer, duration)
     if not t.size:
         found = value_stays(policy, basis, *jnp.zeros(3, int), tolerance, solver, equation, *args)
         empty = jax.tree.map(lambda x: jnp.zeros(t.shape + x.shape), found[:2])
@@ -100,7 +101,13 @@ def value_stays(
     checks = [*stay_checks(policy, basis, start, tolerance), duration_check(duration)]
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
     solve = by_forward_mode(functools.partial(_solve, equation), bulky=True)
-    points = start, times.astype(float), place.ravel(), duration.ravel().astype(float)
+    points = (
+        start,
+        times.astype(float),
+        place.ravel(),
+        layer.ravel(),
+        duration.ravel().astype(float),
+    )
     outcome = solve(policy, basis, *points, tolerance, valid, args, effort=jnp.zeros(()))
 
     time, stayed = outcome.where
@@ -145,6 +152,7 @@ def _solve(
     start: Array,
     t: Array,
     place: Array,
+    layer: Array,
     duration: Array,
     tolerance: Array,
     valid: Array,
@@ -155,26 +163,25 @@ def _solve(
     equation = make_equation(policy, basis, start, longest, _capacity(policy, basis), valid, *args)
     live = equation.markov.states
     state = jnp.asarray(np.array([live.index(x) if x in live else -1 for x in basis.states]))[place]
-    questions = renewal.Questions(jnp.maximum(state, 0) * equation.layers, t, duration, state >= 0)
+    unknown = jnp.maximum(state, 0) * equation.layers + layer
+    questions = renewal.Questions(unknown, t, duration, state >= 0)
     # Instalments make the panels short, and then fewer nodes are enough.
     degree = 8 if _frequency(policy) >= 4 else 12
     found = renewal.solve(
         equation, questions, tolerance=tolerance, degree=degree, chained=equation.chained
     )
 
-    # Survival has no finite derivative in a q of one, and a jump that was not found may move.
-    inputs = jax.tree.leaves(eqx.filter((policy, basis, t, duration), eqx.is_inexact_array))
+    # A jump that was not found may move. And of many directions, only the first have a status.
+    excess = renewal.excesses(equation, found, tolerance).max()
+    trusted = found.finished & (excess <= 1) & ~found.rough
+    inputs = jax.tree.leaves(eqx.filter((policy, basis, t, duration, args), eqx.is_inexact_array))
     anything = no_derivative(sum(jnp.sum(x) for x in inputs))
-    undefined = no_derivative(jnp.asarray(equation.markov.closing)) + jnp.where(
-        found.rough, anything, 0.0
-    )
-    # With many directions the caller sees the status of only the first few.
-    excess = jnp.max(found.errors / renewal.allowance(found.values, tolerance))
-    undefined += jnp.where(found.finished & (excess <= 1), 0.0, anything)
+    undefined = no_derivative(equation.kinks) + jnp.where(trusted, 0.0, anything)
     values = found.values[..., 0] if equation.years is None else found.values
-    units = [equation.units[name] for name in equation.names]
-    payments = {x: units[c] * values[:, c] + undefined for c, x in enumerate(equation.names)}
-    error = sum((jnp.abs(x) * found.errors[:, c] for c, x in enumerate(units)), jnp.zeros(t.size))
+    payments, error = {}, jnp.zeros(t.size)
+    for column, (name, unit) in enumerate(equation.money(layer).items()):
+        payments[name] = unit * values[:, column] + undefined
+        error += jnp.abs(unit) * found.errors[:, column]
 
     faults = dict(enumerate(equation.faults(), start=1))
     faults[STUCK] = "the solver is stuck; look there for a function with a pole"
