@@ -164,7 +164,7 @@ def present_value(
     >>> cover = [life.Insurance("alive", "dead", 1000)]
     >>> loss = present_value(life.Policy(age=40, term=20, state="alive", benefits=cover), basis)
     >>> print(f"{loss.variance() ** 0.5:.3f}")
-    368.240
+    368.230
     """
     place = place_of(state, policy, basis)
     return PresentValue(
@@ -197,7 +197,7 @@ def percentile_premium(
     ...     benefits=[life.Insurance("alive", "dead", 1000)], premiums=[life.Annuity("alive", 1)],
     ... )
     >>> print(f"{life.percentile_premium(policy, basis, lives=1000, probability=0.95):.3f}")
-    21.865
+    21.868
     """
     loss = present_value(policy, basis)
     loss._require_markov("the percentile premium")

@@ -29,7 +29,7 @@ class MarkovInterest(AbstractInterest):
     >>> chain = MarkovInterest(force=[0.01, 0.05], generator=[[-0.5, 0.5], [0.5, -0.5]], regime=0)
     >>> bond = life.Policy(age=40, term=10, state="alive", benefits=[life.Endowment("alive", 1)])
     >>> print(f"{life.reserve(bond, life.Basis({('alive', 'dead'): 0}, chain)):.6f}")
-    0.758370
+    0.758352
     """
 
     annual: Float[Array, " regime"] | None

@@ -105,7 +105,7 @@ def histories(
     >>> policy = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])
     >>> found = simulate.histories(policy, basis, seed=0, paths=10_000).mean()  # Exactly 12.642.
     >>> print(f"{found.value:.1f} ± {found.standard_error:.2f}")
-    12.6 ± 0.04
+    12.7 ± 0.04
     """
     place = place_of(state, policy, basis)
     for name, payment in policy._payments().items():

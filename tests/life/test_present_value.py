@@ -52,7 +52,7 @@ def test_moments_and_their_gradient():
     assert loss().central_moment(4) == pytest.approx(float(central(4)), rel=1e-10)
     point = jnp.array([MU, DELTA, TERM])
     slope = jax.jit(jax.grad(lambda x: loss(*x).variance()))(point)
-    np.testing.assert_allclose(slope, jax.grad(lambda x: central(2, *x))(point), rtol=1e-8)
+    np.testing.assert_allclose(slope, jax.jit(jax.grad(lambda x: central(2, *x)))(point), rtol=1e-8)
 
 
 def test_benefits_times_c_give_variance_times_c_squared_and_a_bad_one_spoils_no_other():
@@ -95,11 +95,12 @@ def test_tail_expectation_and_its_gradient_on_and_off_an_atom():
         return (dying @ values[:-1] + (1 - p - dying.sum()) * values[-1]) / (1 - p)
 
     point, levels = jnp.array([MU, DELTA, TERM]), jnp.array([0.2, 0.9])
-    slopes, found = jax.jacfwd(lambda x: (loss(*x).tail_expectation(levels),) * 2, has_aux=True)(
-        point
-    )
+    both = jax.jacfwd(lambda x: (loss(*x).tail_expectation(levels),) * 2, has_aux=True)
+    slopes, found = jax.jit(both)(point)
     for k, on_atom in enumerate([True, False]):
-        value, slope = jax.value_and_grad(exact)(point, levels[k], on_atom)
+        value, slope = jax.jit(jax.value_and_grad(exact), static_argnums=2)(
+            point, levels[k], on_atom
+        )
         assert found[k] == pytest.approx(float(value), rel=1e-9)
         np.testing.assert_allclose(slopes[k], slope, rtol=1e-7, atol=1e-14)
 
@@ -109,8 +110,8 @@ def test_the_cdf_has_no_derivative_at_a_moving_atom():
         return ((0.5 + 0.05 / x[1]) / (1 + 0.05 / x[1])) ** (x[0] / x[1])
 
     point, atom = jnp.array([MU, DELTA]), outcomes()[0][-1]
-    off, on = jax.jacfwd(lambda x: loss(*x).cdf(jnp.array([0.5, atom])))(point)
-    np.testing.assert_allclose(off, jax.grad(exact)(point), rtol=1e-8)
+    off, on = jax.jit(jax.jacfwd(lambda x: loss(*x).cdf(jnp.array([0.5, atom]))))(point)
+    np.testing.assert_allclose(off, jax.jit(jax.grad(exact))(point), rtol=1e-8)
     assert np.isnan(on[1])
 
 
@@ -129,11 +130,24 @@ def test_a_count_of_claims_is_poisson():
     np.testing.assert_allclose(cycle(0.3, 0.3, lump=1.0).cdf(x), stats.poisson.cdf(x, 3), atol=1e-8)
 
 
+def time_sick(x, recovery):
+    n = np.arange(200)[:, None]
+    return np.sum(stats.poisson.pmf(n, 0.1 * (10 - x)) * stats.poisson.sf(n - 1, recovery * x), 0)
+
+
 @pytest.mark.parametrize(("recovery", "unit"), [(1.0, 1.0), (8.0, 0.3)])
 def test_the_time_spent_sick(recovery, unit):
-    x, n = unit * np.array([0, 0.1, 0.5, 1, 2, 3, 5]), np.arange(200)[:, None]
-    exact = np.sum(stats.poisson.pmf(n, 0.1 * (10 - x)) * stats.poisson.sf(n - 1, recovery * x), 0)
-    np.testing.assert_allclose(cycle(0.1, recovery, rate=1.0).cdf(x), exact, atol=1e-5)
+    x = unit * np.array([0, 0.1, 0.5, 1, 2, 3, 5])
+    np.testing.assert_allclose(
+        cycle(0.1, recovery, rate=1.0).cdf(x), time_sick(x, recovery), atol=1e-5
+    )
+
+
+def test_the_gradient_of_the_time_spent_sick():
+    x = np.array([0, 0.7, 3])
+    slope = jax.jit(jax.jacrev(lambda recovery: cycle(0.1, recovery, rate=1.0).cdf(x)))(1.0)
+    exact = (time_sick(x, 1 + 1e-5) - time_sick(x, 1 - 1e-5)) / 2e-5
+    np.testing.assert_allclose(slope, exact, atol=1e-7)
 
 
 def test_yearly_payments_with_recovery_against_every_path():
