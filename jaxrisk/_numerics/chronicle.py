@@ -24,7 +24,7 @@ class Chronicle(NamedTuple):
     exact: Float[Array, " piece"]  # The dates before ties were parted.
     clocks: Int[Array, " piece"]
     all_marks: Marks
-    count: Array
+    length: Array
     complete: Bool[Array, ""]
 
     def marks(self, piece: Array) -> Marks:
@@ -40,16 +40,16 @@ def write_out(timeline: Timeline, last: int, capacity: int, wanted: Array) -> Ch
         date = nudged(date, jnp.where(date < time + TIE, time, date))
         row = date, jnp.argmax(jnp.stack(rings)), marks
         exact, clocks, all_marks = jax.tree.map(
-            lambda column, x: column.at[old.count].set(x),
+            lambda column, x: column.at[old.length].set(x),
             (old.exact, old.clocks, old.all_marks),
             row,
         )
-        new = Chronicle(old.start, old.dates, exact, clocks, all_marks, old.count + 1, rings[last])
+        new = Chronicle(old.start, old.dates, exact, clocks, all_marks, old.length + 1, rings[last])
         moved = zip(timeline.clocks, marks, rings, strict=True)
         return new, [clock.advance(mark, ring) for clock, mark, ring in moved], date
 
     def unfinished(carry: tuple[Chronicle, Marks, Array]) -> Array:
-        return wanted & ~carry[0].complete & (carry[0].count < capacity)
+        return wanted & ~carry[0].complete & (carry[0].length < capacity)
 
     marks, never = [clock.first() for clock in timeline.clocks], jnp.full(capacity, jnp.inf)
     columns = jax.tree.map(lambda mark: jnp.full(capacity, mark), marks)

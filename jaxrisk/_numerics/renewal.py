@@ -127,7 +127,7 @@ class _Breaks:
         groups.append((jnp.full(1, jnp.inf), jnp.array(False)))
         self.durations = jnp.concatenate([durations for durations, _ in groups])
         self.group = np.repeat(np.arange(len(groups)), [x.size for x, _ in groups])
-        listed = [jnp.where(x & (pieces < self.chronicle.count), pieces, -1) for _, x in groups]
+        listed = [jnp.where(x & (pieces < self.chronicle.length), pieces, -1) for _, x in groups]
         self.latest = jnp.pad(
             jax.lax.cummax(jnp.stack(listed), 1), ((0, 0), (1, 0)), constant_values=-1
         )
@@ -161,7 +161,7 @@ def _sweep(
     """Each turn tries a panel or, once the start is reached, answers a batch of questions."""
     chronicle, breaks = equation.chronicle, _Breaks(equation, chained, moving)
     capacity, unknowns = chronicle.dates.size, equation.states * equation.layers
-    lines, end = degree * unknowns, chronicle.dates[chronicle.count - 1]
+    lines, end = degree * unknowns, chronicle.dates[chronicle.length - 1]
     span = stop_gradient(jnp.maximum(end - chronicle.start, SLIVER))
 
     def turn(old: _Sweep) -> _Sweep:
@@ -248,7 +248,7 @@ def _sweep(
         breaks=flags.at[0].set(True),
         scales=jnp.zeros((capacity, equation.columns)),
         panel=zero,
-        piece=chronicle.count - 1,
+        piece=chronicle.length - 1,
         dated=jnp.array(True),
         width=span / 8,
         first_widths=jnp.full(lines, span / 8),

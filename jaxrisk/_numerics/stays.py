@@ -7,7 +7,7 @@ one state. A plain expectation has one layer, and y is the discounted probabilit
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -56,8 +56,8 @@ class Renewal(Protocol):
     states: int
     layers: int
     columns: int
-    edges: Sequence[Edges]  # In the order of `Stay.passed`.
-    curves: Sequence[Callable[[Moment], tuple[Array, Array]]]  # As in a `Timeline`.
+    edges: list[Edges]  # In the order of `Stay.passed`.
+    curves: list[Callable[[Moment], tuple[Array, Array]]]  # As in a `Timeline`.
     limits: Float[Array, " state"] | None  # The durations at which a move is forced.
     opening: Float[Array, " column"] | None  # Waits of zero, which have only derivatives.
 
@@ -136,7 +136,9 @@ def follow(
         weights = (jnp.arange(equation.layers) == origin.unknown % equation.layers).astype(float)
         sums = jnp.zeros(shape), jnp.zeros((degree, unknowns)), jnp.zeros(())
         flags = jnp.array(False), jnp.zeros((), int), origin.wanted
-        return Line(origin.duration, origin.panel, weights, *sums, *[origin.width] * 2, *flags)
+        return Line(
+            origin.duration, origin.panel, weights, *sums, origin.width, origin.width, *flags
+        )
 
     def turn(carry: tuple[Line, Array]) -> tuple[Line, Array]:
         step = functools.partial(_step, equation, mesh, allowed, drift)
@@ -157,6 +159,8 @@ class _Place:
         self.state, self.piece = origin.unknown // equation.layers, mesh.pieces[line.panel]
         self.values, self.left = mesh.values[line.panel], mesh.edges[line.panel + 1]
         self.span = mesh.edges[line.panel] - self.left
+        entry_span = mesh.edges[origin.panel] - mesh.edges[origin.panel + 1]
+        self.entry_span = jnp.where(origin.asked, jnp.inf, entry_span)
         self.time = origin.time + (line.duration - origin.duration)
         self.marks = equation.chronicle.marks(self.piece)
         self.entry_marks = equation.chronicle.marks(mesh.pieces[origin.panel])
@@ -218,8 +222,8 @@ def _attempt(place: _Place, line: Line, width: Array, logarithmic: Array) -> _At
         elapsed
     )
     # Between tied dates the rates matter only to derivatives, and need not exist.
-    excused = (place.span < SLIVER) & (rates.fault.max() > 0)
-    absent = no_derivative(width)
+    sliver = jnp.where(place.entry_span < SLIVER, place.entry_span, place.cut - line.duration)
+    excused, absent = (sliver < SLIVER) & (rates.fault.max() > 0), no_derivative(sliver)
     decay, feed, moves, paid = stored(
         [jnp.where(excused, absent, (x.T * speed).T) for x in rates[:-1]]
     )
@@ -241,7 +245,7 @@ def _attempt(place: _Place, line: Line, width: Array, logarithmic: Array) -> _At
         gained -= jnp.where(line.duration == 0, missed, 0.0)[:, None] * period
 
     loss = decay * y[:-1] - jnp.stack(fed, axis=1)
-    series = values_to_legendre(count) @ jnp.concatenate(
+    series = jnp.asarray(values_to_legendre(count)) @ jnp.concatenate(
         [gains[..., :-1].sum(-1), loss, decay * stop_gradient(jnp.abs(line.weights).max())], axis=1
     )
     errors, columns = _quadrature_error(stop_gradient(series)), place.equation.columns

@@ -169,8 +169,9 @@ def _cash_flows(
     enough = Check(horizon(policy) <= years + TIE, message, (years, horizon(policy)))
     checks = [finite("t", t), finite("duration", duration), finite("premium", premium)]
     rest = t, place, duration, tolerance, solver
-    yearly = (functools.partial(x, valued=False, years=years) for x in (Kolmogorov, Thiele))
-    found = _value(policy, _without_interest(basis), *rest, *yearly)
+    markov = functools.partial(Kolmogorov, valued=False, years=years)
+    with_duration = functools.partial(Thiele, valued=False, years=years)
+    found = _value(policy, _without_interest(basis), *rest, markov, with_duration)
     checks += [*found.checks, enough]
     scaled = ("premiums", "commissions")
     flows = {k: premium * x if k.startswith(scaled) else x for k, x in found.payments.items()}

@@ -89,7 +89,7 @@ class Thiele:
     ) -> None:
         self.policy, self.valued, self.years = policy, valued, years
         self.schedule = schedule = Schedule(_by_time_alone(policy), start)
-        schedule.timeline.longest = longest
+        schedule.timeline.longest = self._longest = longest
         self.markov = markov = Kolmogorov(schedule, basis, years=years)
         self.names = [*markov.continuous, *markov.delayed, *markov.dated]
         self.states, self.columns = len(markov.states), max(len(self.names), 1)
@@ -132,7 +132,7 @@ class Thiele:
             shares = np.linspace(0.01, 1, 9)
             ages = self.policy.age + timeline.start + (timeline.end - timeline.start) * shares
             unit = self.units[name] = _largest(
-                size.function(ages[:, None], timeline.longest * shares**2)
+                size.function(ages[:, None], self._longest * shares**2)
             )
             factors.append(lambda now: follow(now) / unit)
         if isinstance(payment, Annuity):
@@ -175,7 +175,7 @@ class Thiele:
         if name is not None:
             instalments = jnp.array([x.clock for _, x in dated.values()], int)
             return Edges(durations, lean, once | ~jnp.isin(rung, instalments))
-        few = jnp.sum((durations > 0) & (durations < timeline.longest)) <= _FEW
+        few = jnp.sum((durations > 0) & (durations < self._longest)) <= _FEW
         return Edges(durations, durations > 0, once | few)
 
     def _dated_units(self) -> None:
@@ -185,7 +185,7 @@ class Thiele:
             sums = jax.vmap(lambda marks, date, size=size: size(Moment(marks, date)))(
                 chronicle.all_marks, chronicle.exact
             )
-            due = (chronicle.clocks == clock) & (jnp.arange(sums.size) < chronicle.count)
+            due = (chronicle.clocks == clock) & (jnp.arange(sums.size) < chronicle.length)
             sums = jnp.where(due, sums, 0.0)
             frequency = getattr(self.policy._payments()[name], "frequency", None) or 1
             unit = _largest(sums * frequency)
@@ -198,9 +198,9 @@ class Thiele:
         starts = jnp.append(chronicle.start, chronicle.dates[:-1])
         interest = jax.vmap(self._interest_after)(pieces, starts)
         total = jnp.cumsum(
-            jnp.where((pieces < chronicle.count) & ~jnp.isnan(interest), interest, 0.0)
+            jnp.where((pieces < chronicle.length) & ~jnp.isnan(interest), interest, 0.0)
         )
-        settled = jnp.where(chronicle.clocks == clock, pieces, chronicle.count - 1)
+        settled = jnp.where(chronicle.clocks == clock, pieces, chronicle.length - 1)
         return total[jax.lax.cummin(settled, reverse=True)] - total
 
     def _interest_after(self, piece: Array, time: Array) -> Array:
@@ -300,13 +300,13 @@ class Thiele:
     def rates(self, now: Moment, piece: Array, state: Array) -> Rates:
         interest, (forces, closed) = self.markov.interest(now), self._forces(now, state)
         sizes = self._sizes(now, piece, state)
-        decay, *rest = self._combined(now, interest, sizes, forces, 1.0)
+        decay, feed, moves, paid = self._combined(now, interest, sizes, forces, 1.0)
         valid = [*map(jnp.isfinite, [interest, *forces.values(), *sizes.values()])]
         valid.append(~closed | (decay.min() > 1))
         fault = jnp.zeros((), int)
         for number, holds in reversed(list(enumerate(valid, start=1))):
             fault = jnp.where(holds, fault, number)
-        return Rates(decay, *rest, fault)
+        return Rates(decay, feed, moves, paid, fault)
 
     def forced(self, now: Moment, piece: Array, state: Array) -> Rates:
         flags = {

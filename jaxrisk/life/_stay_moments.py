@@ -87,10 +87,10 @@ class _Moments(Thiele):
             sum((flow for key, flow in flows.items() if key[1] == state), nothing)[:, :-1]
             for state in self.markov.states
         ]
-        feed = rate * np.diag(self._orders, 1)[:-1]
-        constant = (feed + sum(flows.values()))[:, -1:]
+        feed = jnp.asarray(rate * np.diag(self._orders, 1)[:-1])
+        constant = sum(flows.values(), feed)[:, -1:]
         decay = self._orders * interest + sum(forces.values())
-        return decay, jnp.asarray(feed[:, :-1]), jnp.hstack(moves), constant
+        return decay, feed[:, :-1], jnp.hstack(moves), constant
 
     def on_date(
         self, before: Moment, after: Moment, piece: Array, state: Array, at_once: Array

@@ -92,9 +92,8 @@ def value_stays(
         raise ValueError("A model with duration is solved by quadrature. Leave solver= out.")
     t, place, layer, duration = jnp.broadcast_arrays(t, place, layer, duration)
     if not t.size:
-        found = value_stays(policy, basis, *jnp.zeros(3, int), tolerance, solver, equation, *args)
-        empty = jax.tree.map(lambda x: jnp.zeros(t.shape + x.shape), found[:2])
-        return Valuation(*empty, found.checks)
+        nothing = {name: jnp.zeros(t.shape) for name in policy._payments()}
+        return Valuation(nothing, jnp.zeros(t.shape), [])
     times, end = t.ravel(), horizon(policy)
     inside = (times >= -TIE) & (times <= end + TIE)
     start = jnp.asarray(times[jnp.argmin(jnp.where(inside, times, -jnp.inf))], float)

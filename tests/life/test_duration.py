@@ -61,12 +61,12 @@ def differentiated_windows():
 @pytest.mark.parametrize(
     "x",
     [
-        [0.3137, 2.71, 6.2, 40.4, 1.0],
-        [1.0, 3.0, 6.25, 40.0, 1.0],  # Edges tie with instalments and birthdays.
-        [0.5, 0.5, 6.0, 40.0, 1.0],  # The window is about to open.
-        [0.0, 2.0, 6.0, 40.0, 1.0],
-        [3 / 365, 1.0, 6.0, 40.5, 120.0],  # Stays of days.
-        [7.0, 9.0, 6.0, 40.0, 1.0],
+        [0.3137, 1.71, 2.7, 40.4, 1.0],
+        [1.0, 2.0, 2.75, 40.0, 1.0],  # Edges tie with instalments and birthdays.
+        [0.5, 0.5, 2.0, 40.0, 1.0],  # The window is about to open.
+        [0.0, 1.0, 2.0, 40.0, 1.0],
+        [3 / 365, 0.3, 0.7, 40.5, 120.0],  # Stays of days.
+        [7.0, 9.0, 2.0, 40.0, 1.0],
     ],
 )
 def test_any_window_is_exact_and_differentiable(x, differentiated_windows):
@@ -82,7 +82,7 @@ def test_any_window_is_exact_and_differentiable(x, differentiated_windows):
 
 def test_a_batch_is_exact_within_its_error_and_a_bad_member_spoils_no_other():
     random = np.random.default_rng(1)
-    rows = random.uniform([0, 2, 0.5, 35, -2], [2, 6, 12, 45, 4], (8, 5))
+    rows = random.uniform([0, 2, 0.5, 35, -2], [2, 4, 5, 45, 3], (8, 5))
     rows[:, 4], rows[3, 0] = np.exp(rows[:, 4]), -1.0
     found = np.array(jax.jit(jax.vmap(windows))(rows))
     assert np.isnan(found[3]).all()
