@@ -129,7 +129,8 @@ class Distribution(eqx.Module):
             return (state[0] < _MOST_WINDOWS) & (state[1] != state[2])
 
         first = self._rung(sign * ceiling)
-        return jax.lax.while_loop(is_unsettled, narrow, (0, first - 1, first, jnp.zeros(())))[3]
+        start = jnp.array(0), first - 1, first, jnp.zeros(())
+        return jax.lax.while_loop(is_unsettled, narrow, start)[3]
 
     def _settle(self, found: Array, p: Array) -> tuple[Array, Point]:
         """Gives the quantile the derivatives of the atom that it is on, or else of a root."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check, finite, non_negative
+from jaxrisk._numerics.checks import Check, accurate, finite, non_negative
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.polynomials import gauss_panels, values_to_legendre
 from jaxrisk.distributions import Law
@@ -43,7 +43,7 @@ class Arrivals(NamedTuple):
 
 
 class Portfolio(eqx.Module):
-    """The fields of a total. Its public methods are in `_totals`."""
+    """The fields of a total, and what follows from them without its distribution."""
 
     rate: Array | Function
     claims: Law
@@ -109,14 +109,17 @@ class Portfolio(eqx.Module):
             )
         return jnp.where(jnp.isfinite(raw[-1]), central[k] if k > 1 else cumulants[1], raw[-1])
 
-    def _mgf(self, arrivals: Arrivals, s: Array) -> Array:
+    def _mgf(self, arrivals: Arrivals, s: Array) -> tuple[Array, Check]:
         # The ends of the horizon are not nodes, but decide whether the integral exists.
         last = 1.0 if self.discount is None else jnp.exp(-self.discount * self.horizon)
         factors = jnp.append(arrivals.factors, jnp.array([1.0, last]))
         parts = self.claims._mgf_minus_one(s[..., None] * factors)
-        exponent = finite_part(parts[..., :-2]) @ arrivals.counts.ravel()
+        terms = finite_part(parts[..., :-2]).reshape(s.shape + arrivals.counts.shape)
+        terms *= arrivals.counts
+        exponent = terms.sum(axis=(-2, -1))
         exists = jnp.isfinite(parts).all(axis=-1) | (arrivals.counts.sum() == 0)
         if self.dispersion is not None:
             exists &= self.dispersion * exponent < 1
         value = jnp.exp(log_generating(jnp.where(exists, exponent, 0.0), self.dispersion))
-        return jnp.where(exists, value, jnp.inf)
+        error = jnp.where(exists, rule_error(terms), 0.0)
+        return jnp.where(exists, value, jnp.inf), accurate(error, 1e-8, "Give more steps.")

@@ -13,7 +13,7 @@ from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
 from jaxrisk._numerics.functions import number_or_function, trace_functions
 from jaxrisk.aggregate._distribution import Distribution, Point
-from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._portfolio import ORDER, Portfolio
 from jaxrisk.aggregate._summands import Summands, tabulate
 from jaxrisk.distributions import Law
 from jaxrisk.distributions._law import _with_infinities, require_law
@@ -300,7 +300,8 @@ def _closed_form(total: _Total, argument: int | Array) -> tuple[tuple[Array, Arr
         value = total._central_moment(arrivals, argument)
     else:
         checks.append(Check(jnp.isfinite(argument), "s is {0}; give a finite number.", (argument,)))
-        value = total._mgf(arrivals, argument)
+        value, resolved = total._mgf(arrivals, argument)
+        arrivals.checks.append(resolved)
     message = "The moment is undefined: claims and gains both make it infinite."
     checks += [*arrivals.checks, Check(~jnp.isnan(value), message)]
     infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
@@ -309,8 +310,17 @@ def _closed_form(total: _Total, argument: int | Array) -> tuple[tuple[Array, Arr
 
 @checked
 def _characteristic_function(
-    _: _Total, summands: Summands, status: Status, u: Array
+    total: _Total, summands: Summands, status: Status, u: Array
 ) -> tuple[Array, Status]:
     value = jax.lax.map(summands.characteristic_function, u.ravel()).reshape(u.shape)
     finite = Check(jnp.isfinite(u), "u is {0}; give a finite number.", (u,))
-    return value, Status.of([*status.checks(), finite])
+    checks = [*status.checks(), finite]
+    if total.discount is not None:
+        # Where time was discretised, the Gauss rule must follow each atom's turning phase.
+        turns = jnp.abs(
+            u[..., None] * summands.atoms * total.discount * total.horizon / total.steps
+        )
+        error = jnp.minimum(turns / (3 * ORDER), 1.0) ** (2 * ORDER) @ summands.masses
+        error = jnp.where(summands.grain > 0, error * jnp.abs(value), 0.0)
+        checks.append(accurate(error, summands.tolerance, "Give more steps."))
+    return value, Status.of(checks)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
 
-DAMPING = 28.0
+DAMPING = 32.0
 ECHO = np.exp(-DAMPING)
 GAIN_SHARE = 8  # Gains are capped at the period over this.
 _RUNGS = 2.0 ** np.arange(-72, 104)
