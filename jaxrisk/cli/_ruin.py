@@ -42,35 +42,40 @@ class RuinJob:
     def _answers(self) -> tuple[dict[str, Answer], pl.DataFrame]:
         """A target holds ψ fixed, so ψ's own gradient gives every sensitivity.
 
-        Differentiating `ruin.capital` and `ruin.premium` gives the same, after much more compiling.
+        Differentiating `ruin.premium` gives the same, after more compiling. No `jax.jit` is used,
+        so that all these calls share the solver's compiled stages.
         """
         surplus, (target, held, capitals, settings) = self._model.surplus, self._model.questions
         capital = float(ruin.capital(surplus, target=target, **settings))
         if capitals is None:
             capitals = _round_capitals(max(1.25 * capital, held or 0.0))
 
-        def at(model: ruin.Surplus, u: float, others: np.ndarray) -> tuple[Any, ...]:
-            (in_model, in_u), solution = _gradient(model, np.append(u, others), settings)
+        def solved(solution: ruin.Solution) -> ruin.Solution:
             if message := solution.status.message():
                 raise ValueError(message)
-            return in_model, in_u[0], solution
+            return solution
 
-        in_model, in_u, solution = at(surplus, capital, capitals)
-        curve = jax.tree.map(lambda x: x[1:], (solution.value, solution.error))
+        def gradient(model: ruin.Surplus, u: float) -> tuple[float, ruin.Surplus, Array]:
+            def value(model: ruin.Surplus, u: Array) -> tuple[Array, ruin.Solution]:
+                solution = ruin.solve(model, u, **settings)
+                return solution.value, solution
+
+            slopes, solution = jax.grad(value, (0, 1), has_aux=True)(model, as_float(u, "capital"))
+            return float(solved(solution).value), *slopes
+
+        _, in_model, in_u = gradient(surplus, capital)
         factor = -1 / in_u if capital > 0 else 0.0
         answers = {"capital_for_target": Answer(capital, self._slopes(in_model, factor))}
         if held is not None:
-            alone = np.full_like(capitals, held)  # The same shape, so the same compiled code.
             premium = ruin.premium(surplus, held, target=target, **settings)
-            in_model, _, _ = at(_with_premium(surplus, premium), held, alone)
-            slopes = self._slopes(_with_premium(in_model, 0.0), -1 / in_model.premium)
+            _, in_model, _ = gradient(_with_premium(surplus, premium), held)
+            slopes = self._slopes(_with_premium(in_model, 0.0), -1 / np.asarray(in_model.premium))
             answers["premium_for_target"] = Answer(float(premium), slopes)
-            in_model, _, solution = at(surplus, held, alone)
-            answers["ruin_probability"] = Answer(float(solution.value[0]), self._slopes(in_model))
-        names = ("capital", "ruin_probability", "error")
-        return answers, pl.DataFrame(
-            dict(zip(names, map(np.asarray, (capitals, *curve)), strict=True))
-        )
+            value, in_model, _ = gradient(surplus, held)
+            answers["ruin_probability"] = Answer(value, self._slopes(in_model))
+        curve = solved(ruin.solve(surplus, capitals, **settings))
+        columns = {"capital": capitals, "ruin_probability": curve.value, "error": curve.error}
+        return answers, pl.DataFrame({name: np.asarray(x) for name, x in columns.items()})
 
     def _slopes(self, in_model: ruin.Surplus, factor: Any = 1.0) -> list[float]:
         """From derivatives in the model's fields to those in the numbers of the file."""
@@ -120,17 +125,6 @@ class RuinJob:
         changes = changes.with_columns(result * (result.abs() > 1e-10 * result.abs().max()))
         header = [name.replace("_", " ") for name in changes.columns]
         _terminal.show("Change for a parameter 1% larger, to first order", header, changes.rows())
-
-
-@eqx.filter_jit
-def _gradient(model: ruin.Surplus, u: Any, settings: dict[str, Any]) -> tuple[Any, ruin.Solution]:
-    """The derivatives of ψ at the first capital, and the solution at all of them."""
-
-    def first(model: ruin.Surplus, u: Array) -> tuple[Array, ruin.Solution]:
-        solution = ruin.solve(model, u, **settings)
-        return solution.value[0], solution
-
-    return jax.grad(first, argnums=(0, 1), has_aux=True)(model, u)
 
 
 def _with_premium(model: ruin.Surplus, premium: Any) -> ruin.Surplus:

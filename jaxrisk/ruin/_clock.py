@@ -119,8 +119,11 @@ def _count_turns(problem: Problem, scale: Array) -> Array:
         return jax.vmap(at)(problem.times(_LOOKS))
 
     numbers, rest = eqx.partition(problem.chain, eqx.is_inexact_array)
-    ones = jax.tree.map(jnp.ones_like, numbers)
-    curves = jnp.hstack(jax.jvp(lambda x: along_time(eqx.combine(x, rest)), (numbers,), (ones,)))
-    slopes = jnp.diff(curves, axis=0)
-    rising = slopes > 1e-12 * jnp.abs(curves).max(axis=0)
+    leaves, structure = jax.tree.flatten(numbers)
+    # Unequal weights, so that the derivatives in different parameters do not cancel.
+    weights = [jnp.full_like(x, 1 + (0.618 * k) % 1) for k, x in enumerate(leaves)]
+    direction = jax.tree.unflatten(structure, weights)
+    pair = jax.jvp(lambda x: along_time(eqx.combine(x, rest)), (numbers,), (direction,))
+    curves = jnp.stack(pair, axis=1)
+    rising = jnp.diff(curves, axis=0) > 1e-12 * jnp.abs(curves).max(axis=(0, 1))
     return jnp.sum(rising[1:] != rising[:-1], axis=0).max()

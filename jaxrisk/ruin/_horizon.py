@@ -1,5 +1,6 @@
 """Ruin by a horizon: the backward equation, integrated in the time that is left."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -119,22 +120,22 @@ def _even_steps(equation: _Equation, is_final: bool) -> tuple[Values, Array]:
     solves = equation.factor(0.0, 1 / steps)
     solver, term = Radau(lambda *_: solves, constant=True), diffrax.ODETerm(equation.slope)
 
-    def advance(state: tuple[Array, Values, Array]) -> tuple[Array, Values, Array]:
-        k, values, roughest = state
-        values = solver.step(term, k / steps, (k + 1) / steps, values, None, None, False)[0]
+    def advance(k: Array, values: Values, roughest: Array) -> tuple[Values, Array]:
+        moved = solver.step(term, k / steps, (k + 1) / steps, values, None, None, False)[0]
+        values = jnp.where(k < steps, moved, values)
         if not is_final:
             roughest = jnp.maximum(roughest, equation.roughness(k / steps, values, None))
-        return k + 1, values, roughest
+        return values, roughest
 
-    start = equation.start()
-    return eqxi.while_loop(
-        lambda state: state[0] < steps,
-        advance,
-        (jnp.zeros(()), start, jnp.zeros((len(start), elements.count))),
-        max_steps=most,
-        kind="bounded" if is_final else "lax",
-        base=most,
-    )[1:]
+    # A scan has both modes of derivative. Without the checkpoint, it stores the factors each step.
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def advance_if_needed(state: tuple[Values, Array], k: Array) -> tuple[tuple, None]:
+        is_needed = eqxi.unvmap_any(k < steps)
+        return jax.lax.cond(is_needed, advance, lambda _, *same: same, k, *state), None
+
+    values = equation.start()
+    start = values, jnp.zeros((len(values), elements.count))
+    return jax.lax.scan(advance_if_needed, start, jnp.arange(most, dtype=float))[0]
 
 
 def _adaptive_steps(equation: _Equation, domain: Domain, is_final: bool) -> tuple[Array, ...]:
