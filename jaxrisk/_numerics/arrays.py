@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -26,6 +27,11 @@ def as_float(value: Any, name: str) -> Array:
         ) from None
 
 
+def is_float(leaf: Any) -> bool:
+    """Whether a leaf is a float or an array of them. Equinox's own test fails on a tracer."""
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def require_scalar(value: Array, name: str) -> None:
     """Solvers take one model. A model with array fields is a batch, meant for `jax.vmap`."""
     if jnp.ndim(value) != 0:
@@ -33,6 +39,19 @@ def require_scalar(value: Array, name: str) -> None:
             f"{name} must be one number, but has shape {jnp.shape(value)}. "
             "Use jax.vmap to solve for several values."
         )
+
+
+def require_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} is {value!r}; give a whole number, one or more.")
+    return int(value)
+
+
+def require_tolerance(value: Any) -> float:
+    """For a search, whose tolerance is a setting and cannot be traced."""
+    if not (isinstance(value, int | float | np.floating) and 0 < value < 1):
+        raise ValueError(f"tolerance is {value!r}; give a plain number between 0 and 1.")
+    return float(value)
 
 
 def is_traced(tree: Any) -> bool:

@@ -135,6 +135,34 @@ def nan_unless(ok: Bool[Array, ""], result: T, inputs: Any = ()) -> T:
     )
 
 
+def without_derivative(result: T, inputs: Any) -> T:
+    """`result`, whose derivative in `inputs` is not known: NaN, and never a plausible zero."""
+    leaves = [leaf for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf)]
+    return jax.tree.map(
+        lambda x: (
+            _unknown_slope(jax.lax.stop_gradient(x), leaves) if eqx.is_inexact_array(x) else x
+        ),
+        result,
+    )
+
+
+@jax.custom_jvp
+def _unknown_slope(x: Array, inputs: list[Array]) -> Array:
+    return x
+
+
+@functools.partial(_unknown_slope.defjvp, symbolic_zeros=True)
+def _unknown_slope_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    moved = sum(jnp.sum(t) for t in tangents[1] if not isinstance(t, SymbolicZero))
+    return _unknown_slope(*primals), jnp.full_like(primals[0], jnp.nan) * moved
+
+
+def raise_failure(status: Status) -> None:
+    """Raises for a status that has failed, unless it is traced."""
+    if not is_traced(status) and (message := status.message()):
+        raise ValueError(message)
+
+
 def reported(core: Callable[P, tuple[T, Status]]) -> Callable[P, tuple[T, Status]]:
     """Compiles `core`. A failed result is NaN, and the status comes with it; nothing raises.
 
@@ -163,8 +191,8 @@ def checked(core: Callable[P, tuple[T, Status]]) -> Callable[P, T]:
     @functools.wraps(core)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         result, status = solve(*args, **kwargs)
-        if not is_traced((result, status)) and (message := status.message()):
-            raise ValueError(message)
+        if not is_traced(result):
+            raise_failure(status)
         return result
 
     return call

@@ -47,17 +47,22 @@ def by_forward_mode(function: Callable[..., T], bulky: bool = False) -> Callable
     return call
 
 
+def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
+    """Those that may not be zero, by place. A primal is no guide: it may be a Python float."""
+    return {
+        place: tangent
+        for place, tangent in enumerate(tangents)
+        if not isinstance(tangent, SymbolicZero) and jnp.result_type(tangent) != jax.dtypes.float0
+    }
+
+
 def _with_jacobian_rule(function: Flat, bulky: bool) -> Callable[[list[Array]], Any]:
     batched = _in_turn if bulky else _in_blocks
     wrapped = jax.custom_jvp(lambda leaves: batched(function)(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        moving = {
-            place: tangent
-            for place, tangent in enumerate(tangents[0])
-            if not isinstance(tangent, SymbolicZero) and eqx.is_inexact_array(primals[0][place])
-        }
+        moving = moving_tangents(tangents[0])
         places = list(moving)
 
         def value_and_jacobian(wide: bool, leaves: list[Array]) -> tuple[Any, Any]:

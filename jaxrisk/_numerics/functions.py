@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, is_float
 
 # For each primitive that is not smooth, a smooth function that changes sign where it breaks.
 _SWITCHES: dict[str, Callable[..., Array]] = {
@@ -55,13 +55,17 @@ class Function(eqx.Module):
     def of(cls, function: Callable[..., Any], name: str, arity: int) -> "Function":
         if isinstance(function, Function):
             return function
-        numbers, rest = eqx.partition(function, eqx.is_inexact_array_like)
+        numbers, rest = eqx.partition(function, is_float)
         leaves, structure = jax.tree.flatten(rest)
         return cls(jax.tree.map(jnp.asarray, numbers), name, arity, (tuple(leaves), structure))
 
     def __call__(self, *args: ArrayLike) -> Array:
         traced = self.traced()
         return jnp.vectorize(lambda *x: traced._outputs(*x)[0])(*args)
+
+    def at(self, *args: ArrayLike) -> Array:
+        """The value at scalars. Within another `Function`, this keeps the switches in view."""
+        return self.traced()._outputs(*args)[0]
 
     def uses(self, argument: int) -> bool:
         """Whether the value can depend on the argument at this position."""

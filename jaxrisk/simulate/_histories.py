@@ -23,7 +23,7 @@ from jaxrisk.simulate._sampling import (
     as_count,
     as_key,
     each_path,
-    without_derivative,
+    undifferentiated,
 )
 
 _SAME = 1e-9  # Values closer than this share of the largest are one atom.
@@ -122,7 +122,7 @@ def histories(
     return _checked(_simulate, policy, basis, place, *numbers, exit_rule, as_key(seed), *sizes)
 
 
-_checked = checked(without_derivative)
+_checked = checked(undifferentiated)
 
 
 def _simulate(
@@ -173,7 +173,7 @@ def _share_up_to(values: Array, x: Array) -> tuple[Estimate, Status]:
     found = Estimate(share, jnp.sqrt(share * (1 - share) / (len(values) - 1)))
     valid = ~jnp.isnan(x) & ~jnp.isnan(values[0])
     status = Status.of([Check(valid, "A point is {0}; give a number.", (x,))])
-    return without_derivative(lambda *_: (jax.lax.stop_gradient(found), status), values, x)
+    return undifferentiated(lambda *_: (jax.lax.stop_gradient(found), status), values, x)
 
 
 @checked
@@ -189,4 +189,4 @@ def _tail(values: Array, p: Array) -> tuple[tuple[Estimate, Estimate], Status]:
     message = f"p is {{0}}; give a probability that leaves one of the {count} paths on each side."
     status = Status.of([Check(jnp.minimum(p, 1 - p) * count >= 1 - 1e-6, message, (p,))])
     found = jax.lax.stop_gradient((Estimate(quantile, (at(p + spread) - at(p - spread)) / 2), tail))
-    return without_derivative(lambda *_: (found, status), values, p)
+    return undifferentiated(lambda *_: (found, status), values, p)

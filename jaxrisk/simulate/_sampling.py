@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.checks import Check, Status, nan_unless
+from jaxrisk._numerics.checks import Check, Status, without_derivative
 
 T = TypeVar("T")
 Seed = int | ArrayLike | PRNGKeyArray
@@ -91,17 +91,8 @@ def average(
     return Estimate(mean, jnp.sqrt(squares / count / (count - 1))), status.checks()
 
 
-def without_derivative(function: Callable[..., tuple[T, Status]], *args: Any) -> tuple[T, Status]:
+def undifferentiated(function: Callable[..., tuple[T, Status]], *args: Any) -> tuple[T, Status]:
     """`function(*args)`, with NaN derivatives. A path's own would miss the jumps in its outcome."""
     numbers, rest = eqx.partition(args, eqx.is_inexact_array)
     result, status = function(*eqx.combine(jax.lax.stop_gradient(numbers), rest))
-    zero = _zero_with_slope_of(nan_unless(jnp.array(False), jnp.zeros(()), numbers))
-    return jax.tree.map(lambda x: x + zero if eqx.is_inexact_array(x) else x, result), status
-
-
-@jax.custom_jvp
-def _zero_with_slope_of(x: Array) -> Array:
-    return jnp.zeros_like(x)
-
-
-_zero_with_slope_of.defjvps(lambda slope, *_: slope)
+    return without_derivative(result, numbers), status

@@ -25,7 +25,7 @@ from jaxrisk.simulate._sampling import (
     as_key,
     average,
     each_path,
-    without_derivative,
+    undifferentiated,
 )
 
 Capital = Float[ArrayLike, "*shape"]
@@ -260,7 +260,7 @@ class _Payoff(eqx.Module):
         )
 
 
-_checked = checked(without_derivative)
+_checked = checked(undifferentiated)
 
 
 def _estimate(

@@ -69,3 +69,10 @@ def test_breaks_are_found_with_their_derivatives():
     knots = jnp.array([0.5, 0.51, 2.0])
     found = breaks_of(lambda x: jnp.interp(x, knots, knots**2), 4)
     np.testing.assert_allclose(found, [0.5, 0.51, 2, np.inf])
+
+
+def test_a_callable_pytree_may_hold_traced_numbers():
+    def value(slope):
+        return Function.of(jax.tree_util.Partial(jnp.multiply, slope), "line", 1)(2.0)
+
+    assert jax.jit(jax.grad(value))(3.0) == 2

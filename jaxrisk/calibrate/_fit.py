@@ -1,0 +1,155 @@
+"""Parameters that minimise a loss."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Generic
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxrisk._display import text_table
+from jaxrisk._numerics.arrays import is_traced, require_count, require_tolerance
+from jaxrisk._numerics.checks import (
+    Check,
+    Status,
+    nan_unless,
+    raise_failure,
+    without_derivative,
+)
+from jaxrisk._numerics.implicit import as_root, explicit
+from jaxrisk._parameters import Choice, Model, Parameters
+from jaxrisk.calibrate._descent import descend, judge, probes
+from jaxrisk.calibrate._likelihoods import Likelihood
+from jaxrisk.calibrate._ranges import Bounds, Ranges
+
+
+class Fit(eqx.Module, Generic[Model]):
+    """What `fit` found. Printing it gives a table.
+
+    Attributes:
+        value: The fitted model, in the form of the initial one.
+        loss: The loss there.
+        names, estimates: The fitted parameters.
+        covariance: For a likelihood, the inverse of the Hessian, and otherwise None. It is NaN for
+            a parameter on its bound, and for all if the data do not determine them.
+        steps, history: The steps taken, and the loss at the start and after each. Under a JAX
+            transformation the history is filled up with NaN.
+        status: `status.message()` says why a fit has not `converged`.
+    """
+
+    value: Model
+    loss: Float[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    estimates: Float[Array, " parameter"]
+    covariance: Float[Array, "parameter parameter"] | None
+    steps: Int[Array, ""]
+    history: Float[Array, " step"]
+    status: Status
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status.ok
+
+    @property
+    def standard_errors(self) -> Float[Array, " parameter"]:
+        if self.covariance is None:
+            raise ValueError(
+                "Standard errors need a negative log-likelihood. If the loss is one, "
+                "give fit likelihood=True."
+            )
+        return jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.loss.ndim:
+            return repr(self)
+        columns = {"parameter": self.names, "estimate": self.estimates}
+        if self.covariance is not None:
+            columns["standard error"] = self.standard_errors
+        verdict = self.status.message() or f"Converged in {self.steps} steps."
+        return f"{text_table(columns)}\n{verdict} The loss is {self.loss:.8g}."
+
+
+def fit(
+    loss: Callable[[Model], Any],
+    initial: Model,
+    *,
+    parameters: Choice = None,
+    bounds: Bounds | None = None,
+    optimiser: optax.GradientTransformation | None = None,
+    likelihood: bool = False,
+    tolerance: float = 1e-6,
+    max_steps: int = 500,
+) -> Fit[Model]:
+    """The model near `initial` with the least `loss`.
+
+    `initial` is a number, an array, a dict of them or a model. `parameters` names the numbers in
+    it to fit: by default all. A scale stays positive, a probability within 0 and 1, and so on;
+    `bounds` maps names to (low, high) in place of that, with None for no bound. `optimiser` is
+    any of optax's, and by default L-BFGS. `likelihood` says that a loss of your own is a negative
+    log-likelihood, which gives standard errors.
+
+    The fit has converged if a Newton step would change no parameter by more than `tolerance` of
+    itself. If not, it warns and gives the last point, or NaN under a JAX transformation. The
+    minimum is differentiable in all that `loss` closes over.
+
+    >>> from jaxrisk import calibrate
+    >>> start, bounds = {"share": 0.5}, {"share": (0, 1)}
+    >>> found = calibrate.fit(lambda x: (x["share"] - 2) ** 2, start, bounds=bounds)
+    >>> print(f"{found.value['share']:.6f} {found.converged}")
+    1.000000 True
+    """
+    tolerance, max_steps = require_tolerance(tolerance), require_count(max_steps, "max_steps")
+    if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
+        raise ValueError(f"optimiser is {optimiser!r}; give one such as optax.adam(0.05).")
+    chosen = Parameters(initial, parameters)
+    ranges, origin = Ranges.of(chosen, bounds or {}), jnp.zeros_like(chosen.values)
+
+    def objective(z: Array) -> Array:
+        value = jnp.asarray(loss(chosen.model(ranges.point(z))), float)
+        if value.ndim:
+            raise ValueError(f"loss must give one number, not shape {value.shape}. Sum its terms.")
+        return value
+
+    checks = ranges.checks(chosen.names)
+    raise_failure(Status.of(checks))
+    first = objective(origin)  # With concrete numbers, a solver that fails here says why.
+    traced = is_traced(first)
+    moving, fixed = explicit(objective, origin) if traced else (objective, objective)
+    frozen = jax.lax.stop_gradient(ranges)
+
+    evaluate = jax.jit(jax.value_and_grad(lambda z: fixed(z)))
+    value, gradient = evaluate(origin)
+    message = "At the start the loss is {0}, with slope {1}; both must be finite."
+    checks.append(Check(jnp.isfinite(value + gradient), message, (value, gradient)))
+    raise_failure(Status.of(checks))
+    z, steps, history = descend(fixed, frozen, (value, gradient), optimiser, tolerance, max_steps)
+    if traced:
+        gradients = jax.lax.map(evaluate, probes(z))[1]
+    else:
+        gradients = jnp.stack([evaluate(point)[1] for point in probes(z)])
+    verdict = judge(frozen, z, gradients, tolerance)
+
+    name = "a parameter" if traced else chosen.names[int(jnp.argmax(verdict.distances))]
+    distance = verdict.distances.max()
+    message = (
+        f"The fit has not converged in {{0}} steps: {name} is still about {{1}} of itself from the "
+        "minimum. Start nearer or give bounds, or raise max_steps or tolerance."
+    )
+    checks.append(Check(distance <= tolerance, message, (steps, distance)))
+    message = "The fit has not converged: the loss still falls to one side. Start elsewhere."
+    status = Status.of([*checks, Check(verdict.is_minimum, message)])
+    covariance = verdict.covariance if likelihood or isinstance(loss, Likelihood) else None
+    if traced:
+        z = as_root(lambda f, z: jax.grad(lambda z: f(z))(z), moving, z)
+        found = ranges.point(z), moving(z), without_derivative(covariance, moving)
+        estimates, value, covariance = nan_unless(status.ok, found, moving)
+        history = without_derivative(history, moving)
+    else:
+        estimates, value, history = ranges.point(z), history[steps], history[: steps + 1]
+        if message := status.message():
+            warnings.warn(message, stacklevel=2)
+    model = chosen.model(estimates)
+    return Fit(model, value, chosen.names, estimates, covariance, steps, history, status)

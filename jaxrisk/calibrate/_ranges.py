@@ -1,0 +1,69 @@
+"""Coordinates in which a search cannot leave the parameters' ranges, and a step of one is large."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._numerics.checks import Check
+from jaxrisk._parameters import Parameters
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Ranges(NamedTuple):
+    """The origin is the start. One bound gives a logarithm, and two give a logit."""
+
+    start: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, parameters: Parameters, bounds: Bounds) -> "Ranges":
+        low, high = jnp.asarray(parameters.low), jnp.asarray(parameters.high)
+        for name, pair in bounds.items():
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise ValueError(f"The bounds of {name} are {pair!r}; give a pair, as (0, None).")
+            places = jnp.array(parameters.places(name))
+            low = low.at[places].set(-math.inf if pair[0] is None else pair[0])
+            high = high.at[places].set(math.inf if pair[1] is None else pair[1])
+        return cls(jax.lax.stop_gradient(parameters.values), low, high)
+
+    def checks(self, names: tuple[str, ...]) -> list[Check]:
+        inside = (self.low < self.start) & (self.start < self.high)
+        first = jnp.argmin(inside)
+        advice = "Start it strictly inside, or leave it out of parameters=."
+        values = self.start[first], self.low[first], self.high[first]
+        name = "A parameter" if is_traced(first) else names[int(first)]
+        message = f"{name} starts at {{0}}, but its range is from {{1}} to {{2}}. {advice}"
+        return [Check(inside.all(), message, values)]
+
+    @property
+    def typical(self) -> Array:
+        return jnp.where(self.start == 0, jnp.minimum(1.0, self.high - self.low), abs(self.start))
+
+    def point(self, z: Array) -> Array:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
+        above, below = self.start - low, high - self.start
+        odds = jnp.log(jnp.where(has_low & has_high, above / below, 1.0))
+        grown = jnp.exp(jnp.where(has_low ^ has_high, z, 0.0))
+        # From the nearer end, so that the slope does not round to zero.
+        part = (high - low) * jax.nn.sigmoid(jnp.where(odds + z > 0, -odds - z, odds + z))
+        between = jnp.where(odds + z > 0, high - part, low + part)
+        return jnp.select(
+            [has_low & has_high, has_low, has_high],
+            [between, low + above * grown, high - below * grown],
+            self.start + self.typical * z,
+        )
+
+    def slopes(self, z: Array) -> Array:
+        return jax.jvp(self.point, (z,), (jnp.ones_like(z),))[1]
+
+    def relative(self, change: Array, x: Array) -> Array:
+        """The size of a change at x. Toward zero or a bound, the start sets the least scale."""
+        return jnp.abs(change) / (jnp.abs(x) + 1e-3 * self.typical)

@@ -1,0 +1,214 @@
+"""Named changes to the assumptions: a full revaluation beside the gradient's estimate."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxrisk._display import data_frame, text_table
+from jaxrisk._numerics.arrays import as_float, is_traced
+from jaxrisk._numerics.functions import Function, number_or_function
+from jaxrisk._parameters import Model, Parameters, with_arrow
+from jaxrisk.life import Basis, Scaled, Shifted
+from jaxrisk.life._basis import Transition, require_known
+
+if TYPE_CHECKING:
+    import polars as pl
+
+Target = str | Transition
+Changes = Mapping[Target, ArrayLike | Callable[[Array], ArrayLike]]
+
+
+def _changes(changes: Changes | None, name: str) -> dict[str, Array | Function]:
+    if not isinstance(changes, Mapping | None):
+        raise ValueError(f'{name} must map names to numbers, as in {{"claim_rate": 1.1}}.')
+    names = {
+        key: with_arrow(key) if isinstance(key, str) else "→".join(key) for key in changes or {}
+    }
+    return {
+        names[key]: number_or_function(value, f"{name} of {names[key]}", 1)
+        for key, value in (changes or {}).items()
+    }
+
+
+class Stress(eqx.Module):
+    """Factors by which to `scale` parts of a model, and amounts to `add` to them after that.
+
+    A key is the name of a parameter, or a transition of a basis. On a transition it changes the
+    force, whatever the law or table, and may be a function of the time since issue.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(annual=0.03))
+    >>> stress = Stress(scale={("alive", "dead"): 1.15}, add={"interest.annual": -0.01})
+    >>> print(f"{stress.apply(basis).interest.annual:.2f}")
+    0.02
+    """
+
+    scale: dict[str, Array | Function]
+    add: dict[str, Array | Function]
+
+    def __init__(self, *, scale: Changes | None = None, add: Changes | None = None) -> None:
+        self.scale, self.add = _changes(scale, "scale"), _changes(add, "add")
+        if not (self.scale or self.add):
+            raise ValueError("A Stress needs scale= or add=, with at least one entry.")
+
+    def apply(self, model: Model, size: ArrayLike = 1.0) -> Model:
+        """The stressed model. A `size` of 0 leaves it as it is, and 0.5 goes half the way."""
+        return apply_all([self], model, as_float(size, "size")[None])
+
+
+def apply_all(stresses: Sequence[Stress], model: Model, sizes: Array) -> Model:
+    """Each stress at its own size. One structure then serves them all, and compiles once."""
+    known = {"→".join(key): key for key in model.intensities} if isinstance(model, Basis) else {}
+    changes = [
+        (name, is_factor, _Partly(change, size, float(is_factor)))
+        for stress, size in zip(stresses, sizes, strict=True)
+        for is_factor, group in ((True, stress.scale), (False, stress.add))
+        for name, change in group.items()
+    ]
+    # Parameters go first, since a changed intensity has other names.
+    for name, is_factor, partly in sorted(changes, key=lambda change: change[0] in known):
+        if name in known:
+            model = _with_intensity(model, known[name], is_factor, partly.as_field())
+            continue
+        if isinstance(partly.change, Function):
+            require_known(name, list(known) or ["a basis's transitions"], "What changes in time")
+        chosen, change = Parameters(model, name), partly.as_field()
+        model = chosen.model(chosen.values * change if is_factor else chosen.values + change)
+    return model
+
+
+class _Partly(eqx.Module):
+    change: Array | Function
+    size: Array
+    neutral: float = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> Array:
+        assert isinstance(self.change, Function)
+        return self.neutral + self.size * (self.change.at(t) - self.neutral)
+
+    def as_field(self) -> Any:
+        if isinstance(self.change, Function):
+            return self
+        return self.neutral + self.size * (self.change - self.neutral)
+
+
+def _with_intensity(basis: Any, key: Transition, is_factor: bool, change: Any) -> Any:
+    old = basis.intensities[key]
+    new = Scaled(old, factor=change) if is_factor else Shifted(old, force=change)
+    return eqx.tree_at(lambda x: x.intensities[key], basis, new)
+
+
+class Stressed(eqx.Module):
+    """What `stresses` gives. It prints as a table.
+
+    Attributes:
+        value: The result without a stress.
+        names: The stresses.
+        stressed: The result under each, on the last axis.
+        estimates: The change that the gradient predicts for each.
+    """
+
+    value: Float[Array, "*shape"]
+    names: tuple[str, ...] = eqx.field(static=True)
+    stressed: Float[Array, "*shape stress"]
+    estimates: Float[Array, "*shape stress"]
+
+    @property
+    def changes(self) -> Float[Array, "*shape stress"]:
+        """The change on full revaluation."""
+        return self.stressed - self.value[..., None]
+
+    def to_frame(self) -> "pl.DataFrame":
+        """A polars frame with a row for each stress, and for each `entry` of an array."""
+        return data_frame(self._columns())
+
+    def __str__(self) -> str:
+        return repr(self) if is_traced(self) else text_table(self._columns())
+
+    def _columns(self) -> dict[str, Any]:
+        entries, count = self.value.size, len(self.names)
+        columns: dict[str, Any] = (
+            {"entry": np.arange(entries).repeat(count)} if entries != 1 else {}
+        )
+        numbers = {"stressed": self.stressed, "change": self.changes, "estimate": self.estimates}
+        return (
+            columns | {"stress": self.names * entries} | {k: x.ravel() for k, x in numbers.items()}
+        )
+
+
+def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress]) -> Stressed:
+    """`f(model)` under each of the `named` stresses, and the change to first order.
+
+    >>> from jaxrisk import distributions as dist, sensitivity
+    >>> heavier = {"heavier": sensitivity.Stress(add={"shape": -1.0})}
+    >>> print(sensitivity.stresses(lambda law: law.mean(), dist.Pareto(shape=3, scale=4), heavier))
+    stress   stressed  change  estimate
+    heavier         4       2         1
+    """
+    if not (isinstance(named, Mapping) and {type(x) for x in named.values()} == {Stress}):
+        raise ValueError('The stresses must map names to Stress objects: {"name": Stress(...)}.')
+
+    def result(sizes: Array) -> Array:
+        return as_float(f(apply_all([*named.values()], model, sizes)), "The result of f")
+
+    none = jnp.zeros(len(named))
+    value = result(none)
+    if is_traced(value):
+        stressed = jax.vmap(result, out_axes=-1)(jnp.eye(len(named)))
+    else:
+        stressed = []
+        for name, sizes in zip(named, jnp.eye(len(named)), strict=True):
+            try:
+                stressed.append(result(sizes))
+            except ValueError as error:
+                raise ValueError(f"Under the stress {name!r}: {error}") from None
+        stressed = jnp.stack(stressed, axis=-1)
+    return Stressed(value, tuple(named), stressed, jax.jacfwd(result)(none))
+
+
+def solvency_ii(
+    *,
+    mortality: Sequence[Target] = (),
+    disability: Sequence[Target] = (),
+    recovery: Sequence[Target] = (),
+    lapse: Sequence[Target] = (),
+    t: ArrayLike = 0.0,
+) -> dict[str, Stress]:
+    """An example set: the standard formula's life stresses, on the transitions of each kind.
+
+    The first year counts from `t`, the time of the valuation. The stresses act on forces and on
+    every policy, where the regulation takes yearly rates, and only policies whose reserve rises.
+
+    >>> list(solvency_ii(mortality=[("alive", "dead")]))
+    ['mortality', 'longevity', 'catastrophe']
+    """
+    kinds = {"mortality": mortality, "disability": disability, "recovery": recovery, "lapse": lapse}
+    for kind, transitions in kinds.items():
+        if isinstance(transitions, str) or any(
+            isinstance(x, str) and "→" not in with_arrow(x) for x in transitions
+        ):
+            raise ValueError(f'{kind} must be a list of transitions, such as [("alive", "dead")].')
+    end = as_float(t, "t") + 1
+
+    def first_year(during: float, after: float) -> Callable[[Array], Array]:
+        return lambda time: jnp.where(time < end, during, after)
+
+    factors: dict[str, Any] = {
+        "mortality": dict.fromkeys(mortality, 1.15),
+        "longevity": dict.fromkeys(mortality, 0.8),
+        "disability": dict.fromkeys(disability, first_year(1.35, 1.25))
+        | dict.fromkeys(recovery, 0.8),
+        "lapse up": dict.fromkeys(lapse, 1.5),
+        "lapse down": dict.fromkeys(lapse, 0.5),
+    }
+    found = {name: Stress(scale=scale) for name, scale in factors.items() if scale}
+    if mortality:
+        found["catastrophe"] = Stress(add=dict.fromkeys(mortality, first_year(0.0015, 0.0)))
+    if not found:
+        raise ValueError('Name some transitions, as in mortality=[("alive", "dead")].')
+    return found

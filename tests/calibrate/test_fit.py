@@ -1,0 +1,136 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, stats
+
+from jaxrisk import calibrate, life
+from jaxrisk import distributions as dist
+
+
+def test_a_gompertz_law_matches_poisson_regression():
+    ages = np.arange(40.5, 90)
+    exposures = np.linspace(5000, 300, ages.size)
+    events = np.random.default_rng(0).poisson(exposures * 2e-5 * 1.1**ages)
+    data = calibrate.EventLikelihood(ages=ages, events=events, exposures=exposures)
+    found = calibrate.fit(data, life.Gompertz(b=1e-3, c=1.02))
+
+    design, logs = np.stack([np.ones_like(ages), ages], 1), np.log([2e-5, 1.1])
+    for _ in range(20):
+        expected = exposures * np.exp(design @ logs)
+        information = design.T @ (expected[:, None] * design)
+        logs += np.linalg.solve(information, design.T @ (events - expected))
+    assert found.converged
+    np.testing.assert_allclose([found.value.b, found.value.c], np.exp(logs), rtol=1e-6)
+    errors = np.exp(logs) * np.sqrt(np.diag(np.linalg.inv(information)))
+    np.testing.assert_allclose(found.standard_errors, errors, rtol=1e-3)
+    assert found.loss == pytest.approx(-stats.poisson.logpmf(events, expected).sum(), rel=1e-10)
+    assert len(found.history) == found.steps + 1
+    assert found.history[0] > found.history[-1]
+    assert "standard error" in str(found)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e9])
+def test_truncated_and_capped_losses_match_scipy(unit):
+    losses = stats.lomax.rvs(1.8, scale=3, size=3000, random_state=1)
+    losses = np.minimum(losses[losses > 1], 25)
+
+    def loss(logs):
+        law = stats.lomax(np.exp(logs[0]), scale=np.exp(logs[1]))
+        return np.sum(law.logsf(1) - np.where(losses < 25, law.logpdf(losses), law.logsf(25)))
+
+    best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", options={"xatol": 1e-9})
+    data = calibrate.LossLikelihood(unit * losses, threshold=unit, limit=25 * unit)
+    found = calibrate.fit(data, dist.Pareto(shape=5.0, scale=unit))
+    np.testing.assert_allclose(found.estimates, np.exp(best.x) * [1, unit], rtol=1e-5)
+
+
+def test_mixture_weights_keep_their_sum():
+    random = np.random.default_rng(2)
+    losses = random.exponential(np.where(random.random(4000) < 0.8, 1.0, 20.0))
+    parts = [dist.Exponential(mean=0.5), dist.Exponential(mean=5.0)]
+    found = calibrate.fit(calibrate.LossLikelihood(losses), dist.Mixture(parts, weights=[0.5, 0.5]))
+    assert found.names == ("laws[0].mean", "laws[1].mean", "weights[0]")
+    assert found.value.weights.sum() == pytest.approx(1)
+    assert np.all(np.abs(found.estimates - np.array([1, 20, 0.8])) < 3 * found.standard_errors)
+
+
+def test_under_jit_vmap_and_grad_with_a_bad_row():
+    def mean(losses):
+        return calibrate.fit(
+            calibrate.LossLikelihood(losses), dist.Exponential(mean=1.0)
+        ).estimates[0]
+
+    samples = jnp.array([[1.0, 2.0, 6.0], [1.0, -2.0, 6.0]])
+    value, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(samples)
+    np.testing.assert_allclose(value, [3, np.nan], rtol=1e-7)
+    np.testing.assert_allclose(slopes, [[1 / 3] * 3, [np.nan] * 3], rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
+def test_a_curved_valley_at_any_size(size):
+    found = calibrate.fit(
+        lambda x: size * ((1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1]
+    )
+    assert found.converged
+    np.testing.assert_allclose(found.value, [1, 1], rtol=1e-6)
+
+
+def test_a_parameter_on_its_bound_has_no_standard_error_and_moves_with_the_bound():
+    def fitted(high):
+        def loss(x):
+            return (x["a"] - 2) ** 2 / 2 + (x["b"] - x["a"]) ** 2 / 8
+
+        return calibrate.fit(
+            loss, {"a": 0.5, "b": 0.0}, bounds={"a": (None, high)}, likelihood=True
+        )
+
+    found = fitted(1.0)
+    np.testing.assert_allclose(found.estimates, [1, 1], rtol=1e-6)
+    np.testing.assert_allclose(found.standard_errors, [np.nan, 2], rtol=1e-6)
+    np.testing.assert_allclose(jax.jacfwd(lambda x: fitted(x).estimates)(1.0), [1, 1], rtol=1e-6)
+
+
+def test_another_optimiser_and_a_fit_that_stops_short():
+    def fitted(steps):
+        return calibrate.fit(
+            lambda x: (x - 3) ** 2, 1.0, optimiser=optax.adam(0.1), max_steps=steps
+        )
+
+    assert fitted(2000).value == pytest.approx(3, rel=1e-6)
+    with pytest.warns(UserWarning, match="not converged in 5 steps"):
+        found = fitted(5)
+    assert not found.converged
+    assert 1 < found.value < 3
+    assert np.isnan(jax.jit(lambda: fitted(5).value)())
+
+
+@pytest.mark.parametrize("loss", [lambda x: jnp.cos(x), lambda x: x, lambda x: jnp.exp(-x)])
+def test_no_minimum_is_never_called_one(loss):
+    with pytest.warns(UserWarning, match="not converged"):
+        assert not calibrate.fit(loss, 0.0).converged
+
+
+def events(**changes):
+    return calibrate.EventLikelihood(**{"ages": [50, 60], "events": 1, "exposures": 9} | changes)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: calibrate.fit(events(exposures=[9, 0]), 0.1), "position 1, .* no exposure"),
+        (lambda: calibrate.fit(events(), life.Gompertz(b=0.0, c=1.1)), "b starts at 0"),
+        (lambda: events(events=[1, 2, 3]), r"events has shape \(3,\)"),
+        (
+            lambda: calibrate.LossLikelihood([1, 5], threshold=2)(dist.Exponential(mean=1)),
+            "loss 1 is below the threshold, 2",
+        ),
+        (lambda: calibrate.fit(lambda x: x, jnp.ones(2)), "one number"),
+        (lambda: calibrate.fit(lambda x: x * x, 1.0, bounds={"x": (0, 2)}), "No parameter"),
+        (lambda: calibrate.fit(lambda x: (x - 1) ** 2, 2.0).standard_errors, "likelihood=True"),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,119 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrisk import distributions as dist
+from jaxrisk import life, ruin, sensitivity
+
+DEATH = ("alive", "dead")
+SURVIVAL = life.Policy(age=60.0, term=3.0, state="alive", benefits=[life.Endowment("alive", 1.0)])
+
+
+def value(basis):
+    return life.reserve(SURVIVAL, basis)
+
+
+def test_names_elasticities_and_second_order():
+    basis = life.Basis({DEATH: life.Makeham(a=0.01, b=0.02, c=1.0)}, life.Interest(force=0.03))
+    found = sensitivity.table(value, basis, ["*.a", "alive->dead.b", "interest"], second_order=True)
+    exact = np.exp(-0.18)
+    assert found.names == ("alive→dead.a", "alive→dead.b", "interest.force")
+    np.testing.assert_allclose(found.elasticities, [-0.03, -0.06, -0.09], rtol=1e-8)
+    np.testing.assert_allclose(found.hessian, np.full((3, 3), 9 * exact), rtol=1e-8)
+    assert found["alive->dead.b"] == pytest.approx(-3 * exact, rel=1e-8)
+    assert found.to_frame()["second_derivative"].to_list() == pytest.approx([9 * exact] * 3)
+    assert "alive→dead.b" in str(found)
+
+
+def test_each_age_of_a_table_that_closes():
+    table = life.LifeTable(ages=[59, 60, 61, 62, 63], q=[0.05, 0.1, 0.2, 0.3, 1.0])
+    found = sensitivity.table(value, life.Basis({DEATH: table}, life.Interest(force=0.0)), "*.q")
+    assert found.names[1] == "alive→dead.q[60]"
+    np.testing.assert_allclose(found.derivatives, [0, -0.56, -0.63, -0.72, 0], atol=1e-9)
+
+
+def test_a_ruin_model_and_a_result_with_several_entries():
+    book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    found = sensitivity.table(lambda book: ruin.probability(book, jnp.array([0.0, 5.0])), book)
+    assert found.names == ("premium", "claim_rate", "claims.mean")
+    np.testing.assert_allclose(found.elasticities, [[-1, 1, 1], [-5, 5, 6]], rtol=1e-6)
+    assert found.to_frame()["entry"].to_list() == [0, 0, 0, 1, 1, 1]
+
+
+def test_probabilities_and_generators_keep_their_sums():
+    law = dist.Discrete(values=[1.0, 5.0], probabilities=[0.75, 0.25])
+    assert sensitivity.table(lambda law: law.mean(), law)["probabilities[0]"] == pytest.approx(-4)
+    books = [ruin.Surplus(premium=1.0, investment=ruin.Growth(volatility=0.1))] * 2
+    model = ruin.Regimes(books, generator=[[-1, 1], [2, -2]])
+    found = sensitivity.table(lambda model: model.generator[0, 0], model)
+    assert found["generator[0, 1]"] == -1
+    assert "surpluses[1].investment.volatility" in found.names
+
+
+def test_key_rates_of_annual_spot_rates():
+    curve = life.SpotCurve(maturities=[1, 3, 10], annual=[0.01, 0.02, 0.03])
+    found = jax.jit(lambda x: sensitivity.key_rates(value, x))(life.Basis({DEATH: 0.01}, curve))
+    np.testing.assert_allclose(found.durations, [0, 3 / 1.02, 0], atol=1e-9)
+    assert found.duration == pytest.approx(3 / 1.02)
+    assert found.convexity == pytest.approx(12 / 1.02**2)
+
+
+def test_an_interval_follows_the_order_of_the_names():
+    law, covariance = dist.Gamma(shape=2.0, scale=3.0), [[0.04, 0.01], [0.01, 0.09]]
+    found = sensitivity.interval(lambda x: x.mean(), law, ["scale", "shape"], covariance=covariance)
+    error = np.sqrt(4 * 0.04 + 12 * 0.01 + 9 * 0.09)
+    np.testing.assert_allclose([found.standard_error, found.upper], [error, 6 + 1.959964 * error])
+
+
+def test_solvency_stresses_against_closed_forms():
+    moves = {"mortality": DEATH, "disability": ("alive", "sick"), "lapse": ("alive", "lapsed")}
+    basis = life.Basis(
+        dict(zip(moves.values(), [0.01, 0.02, 0.05], strict=True)), life.Interest(force=0.0)
+    )
+    named = sensitivity.solvency_ii(**{kind: [move] for kind, move in moves.items()}, t=0.5)
+    named["interest"] = sensitivity.Stress(add={"interest.force": 0.01})
+    found = sensitivity.stresses(lambda basis: life.reserve(SURVIVAL, basis, 0.5), basis, named)
+    hazards = np.array([0.00375, -0.005, 0.02 * (0.35 + 0.375), 0.0625, -0.0625, 0.0015, 0.025])
+    np.testing.assert_allclose(found.stressed, np.exp(-0.2 - hazards), rtol=1e-9)
+    np.testing.assert_allclose(found.estimates, -np.exp(-0.2) * hazards, rtol=1e-8)
+    assert found.to_frame()["stress"].to_list() == list(named)
+
+
+def test_stresses_under_jit_and_vmap():
+    named = {"up": sensitivity.Stress(scale={"mean": 1.5}, add={"mean": 1.0})}
+
+    def changes(mean):
+        return sensitivity.stresses(
+            lambda x: x.variance(), dist.Exponential(mean=mean), named
+        ).changes
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(changes))(jnp.array([2.0, -1])), [[12], [np.nan]])
+
+
+LAW = dist.Exponential(mean=1.0)
+
+
+def mean(law):
+    return law.mean()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: sensitivity.table(mean, dist.Exponential(mean=-1.0)), "mean is -1"),
+        (lambda: sensitivity.table(mean, LAW, "maen"), "Did you mean 'mean'"),
+        (lambda: sensitivity.table(lambda x: {"a": 1}, LAW), "result of f"),
+        (lambda: sensitivity.interval(mean, LAW, covariance=[[-1.0]]), "negative variance"),
+        (lambda: sensitivity.interval(mean, LAW, covariance=np.eye(2)), "each of mean"),
+        (lambda: sensitivity.key_rates(mean, LAW), "need a Basis"),
+        (lambda: sensitivity.solvency_ii(mortality=DEATH), "list of transitions"),
+        (
+            lambda: sensitivity.stresses(mean, LAW, {"low": sensitivity.Stress(add={"mean": -2})}),
+            "stress 'low'.*mean is -1",
+        ),
+    ],
+)
+def test_mistakes_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
