@@ -73,16 +73,21 @@ def descend(
     return jax.lax.while_loop(goes_on, step, carry)[0]
 
 
-def probes(z: Array) -> Array:
+def _strides(ranges: Ranges, z: Array) -> Array:
+    """Small against each parameter as it is now, which may be far below its start."""
+    return _STRIDE / jnp.maximum(1.0, ranges.relative(ranges.slopes(z), ranges.point(z)))
+
+
+def probes(ranges: Ranges, z: Array) -> Array:
     """The points at which `judge` needs the gradient."""
-    strides = _STRIDE * jnp.eye(z.size)
+    strides = jnp.diag(_strides(ranges, z))
     return z + jnp.concatenate([jnp.zeros((1, z.size)), strides, -strides])
 
 
 @jax.jit
 def judge(ranges: Ranges, z: Array, gradients: Array, tolerance: float) -> Verdict:
     gradient, (above, below) = gradients[0], jnp.split(gradients[1:], 2)
-    hessian = (above - below) / (2 * _STRIDE)
+    hessian = (above - below) / (2 * _strides(ranges, z)[:, None])
     x, slopes = ranges.point(z), ranges.slopes(z)
     # A parameter that is pressed against its bound has arrived, and has no standard error.
     room = jnp.where(gradient * slopes > 0, x - ranges.low, ranges.high - x)

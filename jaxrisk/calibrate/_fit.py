@@ -127,9 +127,9 @@ def fit(
     raise_failure(Status.of(checks))
     z, steps, history = descend(fixed, frozen, (value, gradient), optimiser, tolerance, max_steps)
     if traced:
-        gradients = jax.lax.map(evaluate, probes(z))[1]
+        gradients = jax.lax.map(evaluate, probes(frozen, z))[1]
     else:
-        gradients = jnp.stack([evaluate(point)[1] for point in probes(z)])
+        gradients = jnp.stack([evaluate(point)[1] for point in probes(frozen, z)])
     verdict = judge(frozen, z, gradients, tolerance)
 
     name = "a parameter" if traced else chosen.names[int(jnp.argmax(verdict.distances))]

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from jaxrisk.cli import _terminal
+from jaxrisk.cli import _machines, _terminal
 
 __all__ = ["main"]
 
@@ -25,13 +25,13 @@ _STARTERS = Path(__file__).with_name("starters")
 
 
 @_app.command
-def new(kind: Literal["life", "ruin"], folder: Path, /) -> None:
+def new(kind: Literal["life", "ruin", "aggregate"], folder: Path, /) -> None:
     """Write a commented starter model, with synthetic data.
 
     Parameters
     ----------
     kind
-        A portfolio of policies, or an insurer's surplus.
+        A portfolio of policies, an insurer's surplus, or a year's total claims.
     folder
         Where to write it. No file is overwritten.
     """
@@ -54,10 +54,10 @@ def check(model: Path, /) -> None:
     model
         The model file, or its folder.
     """
-    _cache_compilations()
-    from jaxrisk.cli import _jobs
+    _configure_jax()
+    from jaxrisk.cli import _commands
 
-    _jobs.check(model)
+    _commands.check(model)
 
 
 @_app.command
@@ -67,7 +67,12 @@ def run(
     *,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     format: Literal["csv", "parquet", "xlsx", "json"] = "csv",
+    report: bool = False,
     skip_bad_rows: bool = False,
+    checkpoint: Path | None = None,
+    coordinator: str | None = None,
+    processes: int | None = None,
+    process_id: int | None = None,
 ) -> None:
     """Solve a model file, print a summary and write the results.
 
@@ -79,13 +84,24 @@ def run(
         The folder for the results. The default is `results`, beside the model file.
     format
         The kind of file to write.
+    report
+        Also write `report.html`, with the assumptions, results and plots.
     skip_bad_rows
         Carry on without the rows that cannot be used, and list them in the table `rejected`.
+    checkpoint
+        A folder that keeps finished chunks, so that the same command resumes after a stop.
+    coordinator
+        To share the work among machines: HOST:PORT of process 0, which writes the results.
+    processes
+        How many processes share the work.
+    process_id
+        Which of them this is, from 0.
     """
-    _cache_compilations()
-    from jaxrisk.cli import _jobs
+    _configure_jax()
+    with _machines.joined(coordinator, processes, process_id):
+        from jaxrisk.cli import _commands
 
-    _jobs.run(model, output, format, skip_bad_rows)
+        _commands.run(model, _commands.Settings(output, format, report, skip_bad_rows, checkpoint))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -113,10 +129,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _cache_compilations() -> None:
+def _configure_jax() -> None:
     """JAX reads these as it loads. A program that has loaded it already keeps its own settings."""
     if "jax" in sys.modules:
         return
+    if "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(_machines.cores()))
     try:
         if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrisk"

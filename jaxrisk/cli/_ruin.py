@@ -1,6 +1,9 @@
 """The ruin curve, the capital and the premium for a target, and their sensitivities."""
 
+import functools
 import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,11 +14,13 @@ from jaxtyping import Array
 
 from jaxrisk import ruin
 from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Status
-from jaxrisk.cli import _terminal
-from jaxrisk.io._ruin_model import RuinModel
+from jaxrisk._numerics.checks import Status, raise_failure
+from jaxrisk.cli import _slopes
+from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
+from jaxrisk.io._ruin_model import read_ruin
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
+from jaxrisk.ruin._setting import model_checks
 
 _SHOWN = 11
 
@@ -26,18 +31,38 @@ class Answer(NamedTuple):
 
 
 class RuinJob:
+    assumptions = ()
+
     def __init__(self, root: Node) -> None:
-        self._model, self._root = RuinModel(root), root
+        self._file = file = read_ruin(root)
+        self.units = {"capital_for_target": file.currency}
+        if file.questions.capital is not None:
+            self.units["premium_for_target"] = f"{file.currency} a year"
+            self.units["ruin_probability"] = "probability"
+        self.usual = list(self.units)[-1:]
 
     def check(self) -> None:
-        if message := Status.of(self._model.surplus._checks()).message():
-            raise self._root.error(message)
+        settings = self._file.questions.settings
+        checks = model_checks(self._file.model, settings.get("horizon"), settings.get("regime"))
+        raise_failure(Status.of(checks))
 
-    def solve(self) -> dict[str, Table]:
-        try:
-            return self._tables(*self._answers())
-        except ValueError as error:
-            raise self._root.error(str(error)) from None
+    def solve(self, checkpoint: Path | None) -> Tables:
+        return self._tables(*self._answers())
+
+    def parts(self) -> Iterator[Part]:
+        yield Part(np.zeros(1), self._outcome)
+
+    def _outcome(
+        self, row: Any, numbers: Numbers, wanted: Sequence[str], shock: Shock | None
+    ) -> dict[str, Array]:
+        model = self._file.model_with(numbers)
+        target, held, _, settings = self._file.questions_with(numbers)
+        solvers = {
+            "capital_for_target": lambda: ruin.capital(model, target=target, **settings),
+            "premium_for_target": lambda: ruin.premium(model, held, target=target, **settings),
+            "ruin_probability": lambda: ruin.probability(model, held, **settings),
+        }
+        return {name: solvers[name]() for name in wanted}
 
     def _answers(self) -> tuple[dict[str, Answer], pl.DataFrame]:
         """A target holds ψ fixed, so ψ's own gradient gives every sensitivity.
@@ -45,18 +70,17 @@ class RuinJob:
         Differentiating `ruin.premium` gives the same, after more compiling. No `jax.jit` is used,
         so that all these calls share the solver's compiled stages.
         """
-        surplus, (target, held, capitals, settings) = self._model.surplus, self._model.questions
+        surplus, (target, held, capitals, settings) = self._file.model, self._file.questions
         capital = float(ruin.capital(surplus, target=target, **settings))
         if capitals is None:
             capitals = _round_capitals(max(1.25 * capital, held or 0.0))
 
         def solved(solution: ruin.Solution) -> ruin.Solution:
-            if message := solution.status.message():
-                raise ValueError(message)
+            raise_failure(solution.status)
             return solution
 
-        def gradient(model: ruin.Surplus, u: float) -> tuple[float, ruin.Surplus, Array]:
-            def value(model: ruin.Surplus, u: Array) -> tuple[Array, ruin.Solution]:
+        def gradient(model: Any, u: float) -> tuple[float, Any, Array]:
+            def value(model: Any, u: Array) -> tuple[Array, ruin.Solution]:
                 solution = ruin.solve(model, u, **settings)
                 return solution.value, solution
 
@@ -67,9 +91,13 @@ class RuinJob:
         factor = -1 / in_u if capital > 0 else 0.0
         answers = {"capital_for_target": Answer(capital, self._slopes(in_model, factor))}
         if held is not None:
-            premium = ruin.premium(surplus, held, target=target, **settings)
-            _, in_model, _ = gradient(_with_premium(surplus, premium), held)
-            slopes = self._slopes(_with_premium(in_model, 0.0), -1 / np.asarray(in_model.premium))
+            price = functools.partial(ruin.premium, u=held, target=target, **settings)
+            premium = price(surplus)
+            if hasattr(surplus, "premium"):
+                _, in_model, _ = gradient(_with_premium(surplus, premium), held)
+                slopes = self._slopes(_with_premium(in_model, 0.0), -1 / in_model.premium)
+            else:
+                slopes = self._slopes(jax.grad(price)(surplus))
             answers["premium_for_target"] = Answer(float(premium), slopes)
             value, in_model, _ = gradient(surplus, held)
             answers["ruin_probability"] = Answer(value, self._slopes(in_model))
@@ -77,57 +105,55 @@ class RuinJob:
         columns = {"capital": capitals, "ruin_probability": curve.value, "error": curve.error}
         return answers, pl.DataFrame({name: np.asarray(x) for name, x in columns.items()})
 
-    def _slopes(self, in_model: ruin.Surplus, factor: Any = 1.0) -> list[float]:
+    def _slopes(self, in_model: Any, factor: Any = 1.0) -> list[float]:
         """From derivatives in the model's fields to those in the numbers of the file."""
-        parameters = self._model.parameters
-        (slopes,) = jax.vjp(self._model.with_parameters, parameters)[1](in_model)
+        parameters = self._file.parameters
+        (slopes,) = jax.vjp(self._file.model_with, parameters)[1](in_model)
         return [float(factor * slopes[path]) + 0.0 for path in parameters]
 
-    def _tables(self, answers: dict[str, Answer], curve: pl.DataFrame) -> dict[str, Table]:
-        model, money = self._model, self._model.currency
-        target, held, _, settings = model.questions
-        slopes = {name: answer.slopes for name, answer in answers.items()}
+    def _tables(self, answers: dict[str, Answer], curve: pl.DataFrame) -> Tables:
+        file, money = self._file, self._file.currency
+        target, held, _, settings = file.questions
+        premium = getattr(file.model, "premium", None)
         given = {"target": target, "capital": held, "horizon": settings.get("horizon")}
-        given = {name: value for name, value in given.items() if value is not None}
-        summary = {**given, "premium": float(np.asarray(model.surplus.premium))}
+        given["premium"] = None if premium is None else float(premium)
+        summary = {name: value for name, value in given.items() if value is not None}
         summary |= {name: answer.value for name, answer in answers.items()}
-        units = dict.fromkeys(["capital", "capital_for_target"], money) | {"horizon": "years"}
-        units |= dict.fromkeys(["premium", "premium_for_target"], f"{money} a year")
-        units |= dict.fromkeys(["target", "ruin_probability"], "probability")
-        parameters = {
-            "parameter": [path.removeprefix("surplus.") for path in model.parameters],
-            "value": list(model.parameters.values()),
-        }
+        units = self.units | {"target": "probability", "capital": money, "horizon": "years"}
+        units["premium"] = f"{money} a year"
+        slopes = {name: answer.slopes for name, answer in answers.items()}
         return {
             "targets": Table(pl.DataFrame([summary]), {name: units[name] for name in summary}),
             "ruin_curve": Table(
-                curve,
-                {"capital": money, "ruin_probability": "probability", "error": "estimated"},
+                curve, {"capital": money, "ruin_probability": "probability", "error": "estimated"}
             ),
-            "sensitivities": Table(
-                pl.DataFrame(parameters | slopes),
-                {name: f"{units[name]} per unit of the parameter" for name in slopes},
-            ),
+            "sensitivities": _slopes.table(file.parameters, slopes, units),
         }
 
-    def summarise(self, tables: dict[str, Table]) -> None:
+    def summarise(self, tables: Tables) -> list[Display]:
         curve, (targets, units) = tables["ruin_curve"].frame, tables["targets"]
         curve = curve.gather_every(math.ceil(curve.height / _SHOWN))
-        rows = [(capital, value, f"{error:.1g}") for capital, value, error in curve.rows()]
+        points = [(capital, value, f"{error:.1g}") for capital, value, error in curve.rows()]
         title = "Ruin by the horizon" if "horizon" in targets else "Ruin at any time"
-        _terminal.show(title, ["capital", "probability", "error"], rows)
         rows = [(x.name.replace("_", " "), x[0], units[x.name]) for x in targets]
-        _terminal.show("Targets", ["quantity", "value", "unit"], rows)
-        slopes = tables["sensitivities"].frame
-        result = pl.exclude("parameter", "value")
-        changes = slopes.with_columns(result * pl.col("value") / 100)
-        # Where effects cancel, show zero and not the rounding that is left.
-        changes = changes.with_columns(result * (result.abs() > 1e-10 * result.abs().max()))
-        header = [name.replace("_", " ") for name in changes.columns]
-        _terminal.show("Change for a parameter 1% larger, to first order", header, changes.rows())
+        return [
+            Display(title, ["capital", "probability", "error"], points),
+            Display("Targets", ["quantity", "value", "unit"], rows),
+            _slopes.display(tables["sensitivities"]),
+        ]
+
+    def illustrate(self, tables: Tables) -> list[Picture]:
+        from jaxrisk import plot
+
+        file, capitals = self._file, tables["ruin_curve"].frame["capital"].to_numpy()
+        draw = functools.partial(plot.ruin_curve, file.model, capitals, **file.questions.settings)
+        return [
+            Picture("The probability of ruin", draw),
+            _slopes.picture(tables["sensitivities"], "capital_for_target"),
+        ]
 
 
-def _with_premium(model: ruin.Surplus, premium: Any) -> ruin.Surplus:
+def _with_premium(model: Any, premium: Any) -> Any:
     return eqx.tree_at(lambda x: x.premium, model, as_float(premium, "premium"))
 
 

@@ -7,7 +7,6 @@ from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
@@ -29,17 +28,12 @@ def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> No
         name = _plain(name, sys.stdout)
         table.add_column(name, justify="left" if is_text else "right", overflow="fold")
     for row in rows:
-        table.add_row(*(_plain(_spell(value), sys.stdout) for value in row))
+        table.add_row(*(_plain(spell(value), sys.stdout) for value in row))
     say(f"\n{title}")
     _console(sys.stdout).print(table)
 
 
-def progress() -> Progress:
-    """A bar that shows on a terminal only."""
-    return Progress(console=_console(sys.stderr), transient=True, disable=not sys.stderr.isatty())
-
-
-def _spell(value: Any) -> str:
+def spell(value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
     return f"{value:,.2f}" if 1000 <= abs(value) < 1e15 else f"{value + 0.0:.6g}"

@@ -9,9 +9,11 @@ from jaxtyping import Array
 from jaxrisk import life
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk.io._curves import read_curve
+from jaxrisk.io._fitted import fitted_intensity
 from jaxrisk.io._improvement import read_improvement
 from jaxrisk.io._life_tables import read_life_table
 from jaxrisk.io._limits import require_within
+from jaxrisk.io._names import fold
 from jaxrisk.io._schema import (
     FILE,
     Node,
@@ -19,6 +21,7 @@ from jaxrisk.io._schema import (
     call,
     constant,
     flag,
+    generator,
     kinds,
     list_of,
     number,
@@ -27,8 +30,9 @@ from jaxrisk.io._schema import (
     text,
     whole,
 )
+from jaxrisk.life._basis import states_of
 
-SECTIONS = ("interest", "transitions", "policy", "valuation")
+SECTIONS = ("interest", "policy", "transitions", "lives", "exit", "valuation")
 
 
 def _file(reader: Callable[..., Any], **settings: Reader) -> Reader:
@@ -43,7 +47,10 @@ def _improvement_file(node: Node, file: str, base_year: int, **arguments: Any) -
 
 
 def _states(node: Node) -> Any:
-    return list_of(state)(node) if isinstance(node.value, list) else state(node)
+    if isinstance(node.value, list):
+        return list_of(state)(node)
+    status = node.context.statuses.get(fold(node.value)) if isinstance(node.value, str) else None
+    return status or state(node)
 
 
 def _frequency(node: Node) -> int | None:
@@ -75,6 +82,7 @@ _INTENSITIES = kinds(
         "scaled": call(life.Scaled, intensity=intensity),
         "shifted": call(life.Shifted, intensity=intensity),
         "improved": call(life.Improved, intensity=intensity, factor=_SCALE),
+        "fitted": lambda node: fitted_intensity(node, intensity),
         "file": _file(
             read_life_table,
             **dict.fromkeys(["column", "measure", "unit", "gaps", "fractional"], text),
@@ -91,6 +99,9 @@ _INTEREST = kinds(
         "flat": call(life.Interest),
         "spot": call(life.SpotCurve, **_CURVE),
         "forward": call(life.ForwardCurve, **_CURVE),
+        "markov": call(
+            life.MarkovInterest, annual=numbers, force=numbers, generator=generator, regime=whole
+        ),
         "file": _file(
             read_curve,
             **dict.fromkeys(["column", "maturity", "unit", "rates", "compounding"], text),
@@ -154,20 +165,68 @@ class Case(eqx.Module):
 
 def read_case(sections: dict[str, Node]) -> Case:
     """The nodes share a context, which learns the states here."""
-    node = sections["transitions"]
-    transitions: dict[tuple[str, str], Node] = {}
-    for fields in list_of(lambda entry: entry.fields(*[["from", "to", "intensity"]] * 2))(node):
-        key = text(fields["from"]), text(fields["to"])
-        if key in transitions:
-            raise fields["to"].error("the transition {}→{} comes twice.".format(*key))
-        transitions[key] = fields["intensity"]
-    node.context.states = tuple(dict.fromkeys(name for key in transitions for name in key))
-    require_within("states", len(node.context.states), node.context.file)
-    intensities = {key: field.read(intensity) for key, field in transitions.items()}
+    node = sections["policy"]._replace(path="")
+    if ("transitions" in sections) == ("lives" in sections):
+        raise node.error("give the intensities under either [[transitions]] or [lives].")
+    if "lives" in sections:
+        intensities = _lives(sections["lives"])
+    else:
+        intensities = _transitions(sections["transitions"])
     interest = sections["interest"].read(_INTEREST)
     try:
         basis = life.Basis(intensities, interest)
     except ValueError as error:
         raise node.error(str(error)) from None
     valuation = sections["valuation"].read(_VALUATION) if "valuation" in sections else Valuation()
-    return Case(sections["policy"].read(_POLICY), basis, valuation)
+    policy = sections["policy"].read(_POLICY)
+    if "exit" in sections:
+
+        def ended(amount: Any = None, **rule: Any) -> tuple[life.Policy, life.Basis]:
+            return life.Exit(**rule).apply(policy, basis, amount)
+
+        return Case(*call(ended, within=_states, durations=_by_state)(sections["exit"]), valuation)
+    return Case(policy, basis, valuation)
+
+
+def _set_states(node: Node, states: tuple[str, ...]) -> None:
+    require_within("states", len(states), node.context.file)
+    node.context.states = states
+
+
+def _transitions(node: Node, owner: str = "") -> dict[tuple[str, str], Any]:
+    found: dict[tuple[str, str], Node] = {}
+    for fields in list_of(lambda entry: entry.fields(*[["from", "to", "intensity"]] * 2))(node):
+        key = text(fields["from"]), text(fields["to"])
+        if key in found:
+            raise fields["to"].error("the transition {}→{} comes twice.".format(*key))
+        found[key] = fields["intensity"]._replace(path=owner + "→".join(key))
+    _set_states(node, tuple(dict.fromkeys(name for key in found for name in key)))
+    return {key: field.read(intensity) for key, field in found.items()}
+
+
+def _lives(node: Node) -> dict[tuple[str, str], Any]:
+    """Each life is its mortality, or a list of transitions."""
+    if not isinstance(node.value, dict) or len(node.value) < 2:
+        raise node.expected("a table with two or more lives")
+    graphs, count = {}, 1
+    for name in node.value:
+        if isinstance((own := node.child(name)).value, list):
+            graphs[name] = _transitions(own, f"{own.path}.")
+        else:
+            graphs[name] = {("alive", "dead"): own.read(intensity)}
+        count *= len(states_of(graphs[name]))
+    require_within("states", count, node.context.file)
+    lives = life.Lives(**graphs)
+    _set_states(node, every := lives.states())
+    if all("dead" in states_of(graph) for graph in graphs.values()):
+        node.context.statuses = {
+            "allalive": lives.all_alive,
+            "anyalive": lives.any_alive,
+            "anydead": tuple(x for x in every if x not in lives.all_alive),
+            "alldead": tuple(x for x in every if x not in lives.any_alive),
+        }
+    return lives.intensities
+
+
+def _by_state(node: Node) -> dict[str, Any]:
+    return {name: field.read(number) for name, field in node.fields(node.context.states).items()}

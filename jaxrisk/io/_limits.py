@@ -10,7 +10,10 @@ LIMITS = {
     "payments a year": 1_000,
     "states": 200,
     "groups of policies": 1_000,
+    "scenarios": 10_000_000,
+    "regimes or counts": 200,
     "mesh elements": 512,
+    "cells of a transform": 2**22,
     "points on a curve": 10_000,
     "levels of nesting": 40,
 }

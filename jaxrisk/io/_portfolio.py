@@ -17,6 +17,7 @@ from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import fold_value, quote
 from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._study_model import STUDIES
 
 
 class Group(NamedTuple):
@@ -25,6 +26,8 @@ class Group(NamedTuple):
     rows: np.ndarray
     varying: Case
     shared: Case
+    cells: dict[str, Any] | None  # The text that the rows share.
+    values: dict[Column | Span, np.ndarray]  # The numbers that each has.
 
     def take(self, positions: Any) -> Case:
         return jax.tree.map(lambda leaf: leaf[positions], self.varying)
@@ -38,19 +41,28 @@ class Portfolio:
 
     def __init__(self, root: Node) -> None:
         self.context = context = root.context
-        fields = root.fields(["currency", "policies", *SECTIONS], required=SECTIONS[:3])
+        fields = root.fields(["currency", "policies", *SECTIONS, *STUDIES], required=SECTIONS[:2])
         self._sections = {name: fields[name] for name in SECTIONS if name in fields}
         self.currency = text(fields["currency"]) if "currency" in fields else "money"
         self.sheet: Sheet | None = None
         self.labels, self.counts = pl.DataFrame({"policy": [1]}), np.ones(1)
         context.has_rows = "policies" in fields
         case = read_case(self._sections)
+        self.transitions = list(case.basis.intensities)
         if "policies" in fields:
             call(self._open, **FILE, id=text, count=text)(fields["policies"])
         if self.sheet is None:
-            self.groups = [Group(np.zeros(1, int), *eqx.partition(case, False))]
+            self.groups = [Group(np.zeros(1, int), *eqx.partition(case, False), None, {})]
         else:
             self.groups = list(self._groups(self.sheet))
+
+    def reread(self, group: Group, numbers: dict[Any, Any]) -> Case:
+        """The case for these values, which may be traced, of a row's and the file's numbers."""
+        return self._read(self.context.fresh(cells=group.cells), numbers)
+
+    def _read(self, context: Context, numbers: dict[Any, Any]) -> Case:
+        context.values = numbers
+        return read_case({name: x._replace(context=context) for name, x in self._sections.items()})
 
     def reject(self, rows: np.ndarray, reasons: list[str]) -> None:
         """For a fault that a solver finds, which may lie in any of the row's numbers."""
@@ -107,18 +119,18 @@ class Portfolio:
                 lacking = rows[np.isnan(values[variable][rows])]
                 for column, found in cells[variable].items():
                     sheet.require(found, column, lacking)
-            group, good = Group(rows, varying, shared), sheet.accepted()[rows]
-            if good.any():
-                yield Group(rows[good], group.take(good), shared)
+            if (good := sheet.accepted()[rows]).any():
+                own = {variable: values[variable][rows[good]] for variable in context.variables}
+                varying = jax.tree.map(lambda leaf, good=good: leaf[good], varying)
+                yield Group(rows[good], varying, shared, shared_text, own)
 
     def _batch(self, context: Context, values: dict, rows: np.ndarray) -> tuple[Case, Case]:
         """Reads the model with a batch in place of each column, and sees which leaves vary."""
         shared = []
 
         def build(row: list[Any]) -> Case:
-            context.values = dict(zip(values, row, strict=True))
-            sections = {name: n._replace(context=context) for name, n in self._sections.items()}
-            varying, rest = eqx.partition(read_case(sections), is_traced)
+            case = self._read(context, dict(zip(values, row, strict=True)))
+            varying, rest = eqx.partition(case, is_traced)
             shared.append(rest)
             return varying
 

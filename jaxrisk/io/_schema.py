@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import polars as pl
 
 from jaxrisk.io._dates import read_date
@@ -61,8 +62,11 @@ class Context:
     loaded: dict[Hashable, Any]  # Files already read, shared between readings.
     inputs: dict[Path, None]
     sheets: dict[Sheet, str] = dataclasses.field(default_factory=dict)  # With what each gave.
+    fits: dict[str, Any] = dataclasses.field(default_factory=dict)  # By their place in the file.
+    calibrated: Mapping[str, float] = dataclasses.field(default_factory=dict)
     has_rows: bool = False
     states: tuple[str, ...] = ()
+    statuses: Mapping[str, tuple[str, ...]] = dataclasses.field(default_factory=dict)
     cells: Mapping[str, str | None] | None = None  # The text that this group of rows shares.
     values: Mapping[Hashable, Any] = dataclasses.field(default_factory=dict)
     # What the reading asked for: columns of text, rows' numbers, and the file's own by path.
@@ -74,7 +78,7 @@ class Context:
         return dataclasses.replace(self, text_columns={}, variables={}, parameters={}, **changes)
 
     def parameter(self, path: str, value: float) -> Any:
-        self.parameters[path] = value
+        self.parameters[path] = value = self.calibrated.get(path, value)
         return self.values.get(path, value)
 
     def load(self, reader: Callable[..., T], file: str, **arguments: Any) -> T:
@@ -134,6 +138,10 @@ class Node(NamedTuple):
             raise BadCell(column, f"has no case in {self.path}. {suggest(cell, keys.values())}")
         return cases.child(key).read(reader)
 
+    def reread(self, reader: Reader, numbers: Mapping[Any, Any]) -> Any:
+        """`read`, with other values, which may be traced, for some of the file's numbers."""
+        return self._replace(context=self.context.fresh(values=numbers)).read(reader)
+
     def error(self, message: str) -> ModelError:
         return ModelError(f"{self.context.file}: {self.path + ': ' * bool(self.path)}{message}")
 
@@ -189,7 +197,7 @@ def kinds(
             raise node.error(f"expected a table with the key `kind`{file}. {named}")
         key = next(key for key in node.value if fold(key) == "kind")
         rest = {name: value for name, value in node.value.items() if name != key}
-        return readers[_among(node.child(key), readers, "kind")](node._replace(value=rest))
+        return readers[among(node.child(key), readers, "kind")](node._replace(value=rest))
 
     return read
 
@@ -255,6 +263,31 @@ def numbers(node: Node) -> Any:
     return list_of(numbers)(node) if isinstance(node.value, list) else number(node)
 
 
+def generator(node: Node) -> Any:
+    """A matrix of switching rates, whose diagonal follows a change in the rest of its row."""
+    written = list_of(list_of(constant))(node)
+    if any(len(row) != len(written) for row in written):
+        raise node.expected("a square matrix")
+    rows = []
+    for i, row in enumerate(written):
+        rates = [x if i == j else number(node.child(i).child(j)) for j, x in enumerate(row)]
+        rates[i] -= sum(new - old for new, old in zip(rates, row, strict=True))
+        rows.append(rates)
+    return rows
+
+
+def evenly(node: Node) -> list[float]:
+    """A list of constants, or `{ start, stop, points }`."""
+
+    def spaced(stop: float, start: float = 0.0, points: int = 21) -> list[float]:
+        require_within("points on a curve", points, "points")
+        return np.linspace(start, stop, points).tolist()
+
+    if isinstance(node.value, dict):
+        return call(spaced, start=constant, stop=constant, points=whole)(node)
+    return list_of(constant)(node)
+
+
 def text(node: Node) -> str:
     if not isinstance(node.value, str):
         raise node.expected("text in quotation marks")
@@ -287,7 +320,7 @@ def _flag(node: Node) -> bool:
 
 
 def _state(node: Node) -> str:
-    return _among(node, node.context.states, "state")
+    return among(node, node.context.states, "state")
 
 
 whole, flag, state = by_column(_whole), by_column(_flag), by_column(_state)
@@ -299,7 +332,7 @@ FILE: dict[str, Reader] = {
 }
 
 
-def _among(node: Node, known: Iterable[str], what: str) -> str:
+def among(node: Node, known: Iterable[str], what: str) -> str:
     name, known = text(node), list(known)
     close = [option for option in known if fold(option) == fold(name)]
     if name not in known and len(close) != 1:

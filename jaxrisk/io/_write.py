@@ -15,6 +15,7 @@ import xlsxwriter.exceptions
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
+REPORT = "report.html"
 
 _SHEET_ROWS = 1_048_575
 
@@ -28,37 +29,47 @@ About = dict[str, Any]
 
 
 def write_results(
-    tables: dict[str, Table], folder: Path, kind: str, inputs: Iterable[Path]
+    tables: dict[str, Table],
+    folder: Path,
+    kind: str,
+    inputs: Iterable[Path],
+    report: str | None = None,
 ) -> list[Path]:
     """Writes a file for each table, and the manifest. None is replaced until all are whole."""
     inputs = list(inputs)
     common = {
         "format": FORMAT_VERSION,
         "jaxrisk": metadata.version("jaxrisk"),
-        "inputs": {str(path): {"sha256": _sha256(path)} for path in inputs},
+        "inputs": {str(path): {"sha256": sha256(path)} for path in inputs},
     }
     files = {folder / f"{name}.{kind}": table for name, table in tables.items()}
     manifest = folder / MANIFEST
-    for path in [*files, manifest]:
+    pages = {} if report is None else {folder / REPORT: report}
+    paths = [*files, *pages, manifest]
+    for path in paths:
         if path.exists() and any(path.samefile(source) for source in inputs):
             raise ValueError(f"{path} is an input of this model. Choose another output folder.")
-    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}") for path in [*files, manifest]}
+    drafts = {path: path.with_name(f".{path.name}.{os.getpid()}") for path in paths}
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        outdated = _listed_files(manifest) - {*files}
+        outdated = _listed_files(manifest) - {*paths}
         for path, table in files.items():
             WRITERS[kind](table.frame, drafts[path], common | {"units": table.units})
         listing = {p.name: {"rows": t.frame.height, "units": t.units} for p, t in files.items()}
-        text = json.dumps(common | {"files": listing}, indent=2)
-        drafts[manifest].write_text(text + "\n", encoding="utf-8")
+        listing |= {path.name: {} for path in pages}
+        pages[manifest] = json.dumps(common | {"files": listing}, indent=2) + "\n"
+        for path, text in pages.items():
+            drafts[path].write_text(text, encoding="utf-8")
         for draft in drafts.values():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())
         for path, draft in drafts.items():
             draft.replace(path)
-        # An old list of rejected rows would otherwise seem to belong to this run.
+        # An old report or list of rejected rows would otherwise seem to belong to this run.
         for path in outdated:
-            if path.suffix == f".{kind}" and not any(path.samefile(source) for source in inputs):
+            if path.suffix in (f".{kind}", ".html") and not any(
+                path.samefile(source) for source in inputs
+            ):
                 path.unlink()
     except (OSError, xlsxwriter.exceptions.FileCreateError, pl.exceptions.ComputeError) as error:
         raise ValueError(f"The results cannot be written to {folder}: {error}") from None
@@ -77,7 +88,7 @@ def _listed_files(manifest: Path) -> set[Path]:
     return {path for path in manifest.parent.iterdir() if path.name in names}
 
 
-def _sha256(path: Path) -> str:
+def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

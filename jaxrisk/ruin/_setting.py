@@ -1,6 +1,7 @@
 """All that can be worked out about a problem before there is a mesh."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.ruin._arrivals import Cox, Renewal
-from jaxrisk.ruin._chain import Chain
+from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._far_field import FarField
@@ -84,6 +85,13 @@ def _pose(
     return Problem(
         chain, claims, gains, sizes, payoff, horizon, tolerance, relative, least, resolution
     )
+
+
+def model_checks(model: Model, horizon: Any, regime: Any) -> list[Check]:
+    """What can be faulted without solving."""
+    request = Request.of(model, horizon, regime, {})
+    chain = Chain.of(request.model, horizon is not None)
+    return [*_input_checks(request, chain, Payoff()), *chain.start(request.regime)[1]]
 
 
 def _input_checks(request: Request, chain: Chain, payoff: Payoff) -> Iterator[Check]:

@@ -61,7 +61,9 @@ class Stress(eqx.Module):
         return apply_all([self], model, as_float(size, "size")[None])
 
 
-def apply_all(stresses: Sequence[Stress], model: Model, sizes: Array) -> Model:
+def apply_all(
+    stresses: Sequence[Stress], model: Model, sizes: Array, only: Sequence[str] | None = None
+) -> Model:
     """Each stress at its own size. One structure then serves them all, and compiles once."""
     known = {"→".join(key): key for key in model.intensities} if isinstance(model, Basis) else {}
     changes = [
@@ -69,6 +71,7 @@ def apply_all(stresses: Sequence[Stress], model: Model, sizes: Array) -> Model:
         for stress, size in zip(stresses, sizes, strict=True)
         for is_factor, group in ((True, stress.scale), (False, stress.add))
         for name, change in group.items()
+        if only is None or name in only
     ]
     # Parameters go first, since a changed intensity has other names.
     for name, is_factor, partly in sorted(changes, key=lambda change: change[0] in known):

@@ -15,17 +15,21 @@ class Piece(NamedTuple):
     first_failure: np.ndarray  # Its flat position in the whole grid.
 
 
-class Chunks:
-    """Blocks take as much as they can of the longest axis, so the others are shared within one."""
+def block_for(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """As much as fits of the longest axis, so that the others are shared within a block."""
+    block = [1] * len(shape)
+    for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
+        size = max(shape[axis], 1)
+        block[axis] = math.ceil(size / math.ceil(size / most))
+        most //= block[axis]
+    return tuple(block)
 
-    def __init__(self, shape: tuple[int, ...], most: int, summed: tuple[int, ...]) -> None:
-        self.shape, self.summed, self.size = shape, summed, math.prod(shape)
-        block = [1] * len(shape)
-        for axis in sorted(range(len(shape)), key=lambda axis: -shape[axis]):
-            size = max(shape[axis], 1)
-            block[axis] = math.ceil(size / math.ceil(size / most))
-            most //= block[axis]
-        self.block = tuple(block)
+
+class Chunks:
+    def __init__(
+        self, shape: tuple[int, ...], block: tuple[int, ...], summed: tuple[int, ...]
+    ) -> None:
+        self.shape, self.block, self.summed, self.size = shape, block, summed, math.prod(shape)
         self.counts = tuple(math.ceil(n / b) for n, b in zip(shape, block, strict=True))
         self.kept = tuple(axis for axis in range(len(shape)) if axis not in summed)
 

@@ -17,7 +17,7 @@ import numpy as np
 from jaxrisk._numerics.arrays import require_count
 from jaxrisk.sweep import _team
 from jaxrisk.sweep._checkpoint import Checkpoint
-from jaxrisk.sweep._chunks import Chunks, Piece
+from jaxrisk.sweep._chunks import Chunks, Piece, block_for
 from jaxrisk.sweep._grid import Grid
 from jaxrisk.sweep._kernel import Kernel
 from jaxrisk.sweep._result import Result
@@ -53,56 +53,53 @@ def run(
     >>> sweep.run(lambda amount, rate: amount / (1 + rate), grid, sum_over="amount").value
     array([300., 200.])
     """
-    if not isinstance(scenarios, Grid):
-        if sum_over or not isinstance(gradient, bool):
-            raise ValueError("Only the axes of a sweep.Grid have names. Give a Grid.")
-        if isinstance(scenarios, list) and _is_columns(scenarios):
-            scenarios = tuple(scenarios)
-        plan = Plan(f, Grid(scenario=scenarios), chunk_size, gradient, (), is_grid=False)
+    if isinstance(grid := scenarios, Grid):
+        plan = Plan(f, grid, chunk_size, gradient, sum_over)
+    elif sum_over or not isinstance(gradient, bool):
+        raise ValueError("Only the axes of a sweep.Grid have names. Give a Grid.")
     else:
-        plan = Plan(f, scenarios, chunk_size, gradient, sum_over)
-    return plan.execute(plan.grid, checkpoint, progress)
+        is_columns = isinstance(scenarios, list) and any(map(_has_axis, scenarios))
+        grid = Grid(scenario=tuple(scenarios) if is_columns else scenarios)
+        plan = Plan(f, grid, chunk_size, gradient, by_name=False)
+    return plan.execute(grid, checkpoint, progress)
 
 
-def _is_columns(entries: list[Any]) -> bool:
-    """Whether a list is itself the pytree with a leading axis, as [ages, terms] is."""
-    return any(eqx.is_array(x) and np.ndim(x) > 0 for x in entries)
+def _has_axis(entry: Any) -> bool:
+    return eqx.is_array(entry) and entry.ndim > 0
 
 
 class Plan:
-    """A compiled sweep, which can be run again with other numbers in a grid of the same shape."""
+    """A compiled sweep. It serves any grid that differs from `grid` only in its arrays' entries."""
 
     def __init__(
         self,
         f: Callable[..., Any],
         grid: Grid,
-        chunk_size: int | None,
-        gradient: bool | str | Sequence[str],
-        sum_over: str | Sequence[str],
-        is_grid: bool = True,
+        chunk_size: int | None = None,
+        gradient: bool | str | Sequence[str] = False,
+        sum_over: str | Sequence[str] = (),
+        *,
+        by_name: bool = True,
+        block: tuple[int, ...] | None = None,
     ) -> None:
-        every = tuple(range(len(grid.shape)))
-        moving = (
-            every * gradient if isinstance(gradient, bool) else grid._places(gradient, "gradient")
-        )
-        summed = grid._places(sum_over, "sum_over")
-        self.grid, self._kernel = grid, Kernel(f, grid, moving, is_grid)
+        if isinstance(gradient, bool):
+            gradient = [axis.name for axis in grid._axes if gradient]
+        self._summed = grid._places(sum_over, "sum_over")
+        self._kernel = Kernel(f, grid, grid._places(gradient, "gradient"), by_name)
         if chunk_size is None:
-            chunk_size = int(
-                np.clip(_CHUNK_BYTES // self._kernel.working_bytes(), 1, _LARGEST_CHUNK)
-            )
-        self._chunks = Chunks(grid.shape, require_count(chunk_size, "chunk_size"), summed)
-        self._kernel.compile_for(self._chunks.block)
+            chunk_size = max(1, min(_CHUNK_BYTES // self._kernel.working_bytes(), _LARGEST_CHUNK))
+        self._block = block or block_for(grid.shape, require_count(chunk_size, "chunk_size"))
+        self._kernel.compile_for(self._block)
 
     def execute(
         self, grid: Grid, folder: str | os.PathLike[str] | None = None, progress: bool = True
     ) -> Result:
         """Process 0 alone keeps the checkpoint, so the machines need no shared disk."""
-        chunks, is_leader = self._chunks, jax.process_index() == 0
+        chunks, is_leader = Chunks(grid.shape, self._block, self._summed), jax.process_index() == 0
         whole = chunks.empty(self._kernel.outputs, chunks.shape)
         store, is_saved = None, np.zeros(len(chunks), bool)
         if folder is not None or jax.process_count() > 1:
-            inputs = self._inputs(grid)
+            inputs = self._inputs(grid, chunks)
             _team.require_same(hashlib.sha256(repr(inputs).encode()).hexdigest())
             with _team.together():
                 if folder is not None and is_leader:
@@ -110,7 +107,7 @@ class Plan:
                     is_saved[:] = [store.load(number) is not None for number in range(len(chunks))]
             is_saved = _team.gather(is_saved)[0]
 
-        solved = self._solve(grid, np.flatnonzero(~is_saved).tolist(), store)
+        solved = self._solve(grid, chunks, np.flatnonzero(~is_saved).tolist(), store)
         with _progress(len(chunks), progress and is_leader) as advance:
             # Sums are taken in one order, so that a resumed sweep gives the same digits.
             for number in range(len(chunks)):
@@ -127,9 +124,11 @@ class Plan:
         explain = functools.lru_cache(10_000)(functools.partial(self._explain, grid))
         return Result(value, gradient, whole.failures, whole.first_failure, axes, explain)
 
-    def _solve(self, grid: Grid, numbers: list[int], store: Checkpoint | None) -> Iterator[Piece]:
+    def _solve(
+        self, grid: Grid, chunks: Chunks, numbers: list[int], store: Checkpoint | None
+    ) -> Iterator[Piece]:
         """In rounds of one chunk for each process."""
-        chunks, count, rank = self._chunks, jax.process_count(), jax.process_index()
+        count, rank = jax.process_count(), jax.process_index()
         for start in range(0, len(numbers), count):
             turn, own = numbers[start : start + count], None
             with _team.together():
@@ -142,14 +141,14 @@ class Plan:
                     store.save(number, piece)
             yield from pieces[: len(turn)]
 
-    def _inputs(self, grid: Grid) -> dict[str, Any]:
-        chunks, release = self._chunks, metadata.version("jaxrisk")
+    def _inputs(self, grid: Grid, chunks: Chunks) -> dict[str, Any]:
+        release = metadata.version("jaxrisk")
         layout = {"shape": chunks.shape, "block": chunks.block, "summed": chunks.summed}
         return layout | {"fingerprint": f"{release} {self._kernel.fingerprint(grid)}"}
 
     def _explain(self, grid: Grid, position: int) -> str:
         index = np.unravel_index(position, grid.shape)
-        where = ", ".join(f"{grid._axes[x].name} {index[x]}" for x in self._chunks.summed)
+        where = ", ".join(f"{grid._axes[x].name} {index[x]}" for x in self._summed)
         return f"At {where}: " * bool(where) + self._kernel.explain(grid, index)
 
 

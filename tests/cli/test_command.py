@@ -219,7 +219,7 @@ def test_a_model_file_as_people_save_it(tmp_path, encoding):
     assert main(["check", str(tmp_path)]) == 0
 
 
-@pytest.mark.parametrize("kind", ["life", "ruin"])
+@pytest.mark.parametrize("kind", ["life", "ruin", "aggregate"])
 def test_starters_are_valid_and_overwrite_nothing(tmp_path, capsys, kind):
     assert main(["new", kind, str(tmp_path)]) == 0
     assert main(["check", str(tmp_path)]) == 0

@@ -1,12 +1,13 @@
 """What a model file says becomes the model that the same words make in Python."""
 
 import equinox as eqx
+import pytest
 
 from jaxrisk import distributions as dist
-from jaxrisk import life
+from jaxrisk import life, ruin
 from jaxrisk.io._model_file import open_model
 from jaxrisk.io._portfolio import Portfolio
-from jaxrisk.io._ruin_model import RuinModel
+from jaxrisk.io._ruin_model import read_ruin
 
 
 def opened(folder, text):
@@ -25,11 +26,11 @@ def test_laws_nest(tmp_path):
         { kind = "layer", limit = 2, law = { file = "claims.csv" } },
         { kind = "phase_type", initial = [1, 0], generator = [[-1, 1], [0, -2]] },
     ]"""
-    model = RuinModel(opened(tmp_path, text))
+    model = read_ruin(opened(tmp_path, text))
     sample = dist.Scaled(dist.Empirical([1, 3]), factor=1)
     phases = dist.PhaseType(initial=[1, 0], generator=[[-1, 1], [0, -2]])
     expected = dist.Mixture([dist.Layer(sample, limit=2), phases], weights=[0.25, 0.75])
-    assert eqx.tree_equal(model.surplus.claims, expected)
+    assert eqx.tree_equal(model.model.claims, expected)
     assert model.parameters["surplus.claims.laws[1].limit"] == 2
 
 
@@ -75,3 +76,76 @@ def test_columns_choose_products_states_and_frequencies(tmp_path):
         )
         assert eqx.tree_equal((case.policy, case.basis), (policy, basis))
         assert case.valuation.state == state
+
+
+CLAIMS = 'claims = { kind = "exponential", mean = 2 }'
+LAW = dist.Exponential(mean=2)
+PLAIN = ruin.Surplus(premium=3, claim_rate=1, claims=LAW)
+WRITTEN = f"{{ premium = 3, claim_rate = 1, {CLAIMS} }}"
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            """premium = 1
+            volatility = 2
+            investment = { drift = "5%", jump_rate = 0.1, jump_factor = 0.7 }
+            inflation.volatility = 0.01
+            correlation = 0.3
+            shocks = [{ rate = 0.1, inflation = { kind = "exponential", mean = 2 } }]""",
+            ruin.Surplus(
+                premium=1,
+                volatility=2,
+                investment=ruin.Growth(drift=0.05, jump_rate=0.1, jump_factor=0.7),
+                inflation=ruin.Growth(volatility=0.01),
+                correlation=0.3,
+                shocks=[ruin.Shock(rate=0.1, inflation=LAW)],
+            ),
+        ),
+        (
+            f'kind = "regimes"\ngenerator = [[-1, 1], [2, -2]]\nsurpluses = [{WRITTEN}, {WRITTEN}]',
+            ruin.Regimes([PLAIN] * 2, generator=[[-1, 1], [2, -2]]),
+        ),
+        (f'kind = "by_count"\nmodels = [{WRITTEN}, {WRITTEN}]', ruin.ByCount([PLAIN] * 2)),
+        (
+            f'kind = "renewal"\nloading = 0.5\n{CLAIMS}\n{CLAIMS.replace("claims", "waits")}',
+            ruin.Renewal(premium=1.5, waits=LAW, claims=LAW),
+        ),
+        (
+            'kind = "cox"\nloading = 0.5\nstationary = true\n'
+            + "\n".join(CLAIMS.replace("claims", x) for x in ("claims", "levels", "durations")),
+            ruin.Cox(premium=6, claims=LAW, levels=LAW, durations=LAW, stationary=True),
+        ),
+    ],
+    ids=["economy", "regimes", "by_count", "renewal", "cox"],
+)
+def test_every_surplus_model(tmp_path, text, expected):
+    assert eqx.tree_equal(read_ruin(opened(tmp_path, f"[surplus]\n{text}")).model, expected)
+
+
+def test_the_diagonal_of_a_generator_follows_its_row(tmp_path):
+    text = f"""[surplus]
+    kind = "regimes"
+    generator = [[-1, 1], [2, -2]]
+    surpluses = [{WRITTEN}, {WRITTEN}]"""
+    model = read_ruin(opened(tmp_path, text)).model_with({"surplus.generator[1][2]": 5.0})
+    assert model.generator.tolist() == [[-5, 5], [2, -2]]
+
+
+def test_several_lives_an_exit_and_random_interest(tmp_path):
+    text = """lives = { ann = 0.01, bob = [{ from = "alive", to = "dead", intensity = 0.02 }] }
+    interest = { kind = "markov", force = [0.01, 0.05], generator = [[-1, 1], [1, -1]], regime = 0 }
+    exit = { within = "any alive", amount = 7 }
+    [policy]
+    age = 60
+    term = 30
+    state = "ann alive, bob alive"
+    benefits = [{ kind = "insurance", source = "all alive", target = "any dead", amount = 5 }]"""
+    case = Portfolio(opened(tmp_path, text)).groups[0].case(0)
+    couple = life.Lives(ann=0.01, bob=0.02)
+    interest = life.MarkovInterest(force=[0.01, 0.05], generator=[[-1, 1], [1, -1]], regime=0)
+    policy = life.Policy(age=60, term=30, state=couple.state(), benefits=[couple.first_death(5)])
+    rule = life.Exit(within=couple.any_alive)
+    expected = rule.apply(policy, life.Basis(couple.intensities, interest), 7)
+    assert eqx.tree_equal((case.policy, case.basis), expected)

@@ -1,0 +1,133 @@
+"""One row of a portfolio: its checks, its premium and reserve, and their changes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrisk import life
+from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._numerics.clocks import Coefficient, Timeline
+from jaxrisk.cli._job import Shock
+from jaxrisk.io._life_model import Case
+from jaxrisk.life._interest import AbstractInterest
+from jaxrisk.life._reserves import as_tolerance
+from jaxrisk.life._stay_valuation import duration_check, stay_checks
+from jaxrisk.sensitivity._stresses import apply_all
+
+Change = Callable[[life.Basis], life.Basis]
+
+
+def check(case: Case) -> Status:
+    policy, now = case.policy, case.valuation
+    tolerance = as_tolerance(now.tolerance, policy, case.basis)
+    checks = stay_checks(policy, as_of(case.basis, now.t), now.t, tolerance)
+    checks.append(duration_check(now.duration))
+    if _needs_premium(case):
+        checks += stay_checks(policy, case.basis, jnp.zeros(()), tolerance)
+    return Status.of(checks)
+
+
+def _needs_premium(case: Case) -> bool:
+    return case.valuation.premium is None and bool(case.policy.premiums)
+
+
+def as_of(basis: life.Basis, t: Array) -> life.Basis:
+    """A curve is today's, so its maturities count from the valuation and not from issue."""
+    if isinstance(basis.interest, life.Interest | life.MarkovInterest):
+        return basis
+    return eqx.tree_at(lambda x: x.interest.start, basis, t)
+
+
+def premium(case: Case, change: Change = lambda basis: basis) -> Array:
+    policy, now = case.policy, case.valuation
+    if _needs_premium(case):
+        return life.premium(policy, change(case.basis), tolerance=now.tolerance)
+    return now.premium if policy.premiums and now.premium is not None else jnp.zeros(())
+
+
+def solution(case: Case, agreed: Array, change: Change = lambda basis: basis) -> life.Solution:
+    now, basis = case.valuation, change(as_of(case.basis, case.valuation.t))
+    return life.solve(
+        case.policy, basis, now.t, now.state, now.duration, agreed, tolerance=now.tolerance
+    )
+
+
+def value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 assumption"]]:
+    """The premium, the reserve and its error; and the derivatives of the first two."""
+
+    def changed(changes: Array) -> tuple[Array, Array]:
+        price = premium(case, lambda basis: _changed(basis, changes))
+        # A premium, once agreed, does not follow the assumptions.
+        found = solution(case, jax.lax.stop_gradient(price), lambda x: _changed(x, changes))
+        values = jnp.stack([price, found.value, found.error])
+        return values[:2], values
+
+    slopes, values = jax.jacfwd(changed, has_aux=True)(jnp.zeros(1 + len(case.basis.intensities)))
+    return values, slopes
+
+
+def _changed(basis: life.Basis, changes: Array) -> life.Basis:
+    """Adds the first change to every interest rate. The others scale an intensity each."""
+    intensities = {
+        key: x if isinstance(x, life.AtDuration) else life.Scaled(x, factor=1 + changes[position])
+        for position, (key, x) in enumerate(sorted(basis.intensities.items()), start=1)
+    }
+    return _shifted(eqx.tree_at(lambda x: x.intensities, basis, intensities), changes[0])
+
+
+def stressed(basis: life.Basis, shock: Shock, t: Array) -> life.Basis:
+    """With the part of each stress that acts on a transition, or on all of the interest."""
+    stresses, known = shock.stresses(t), ["→".join(key) for key in basis.intensities]
+    shifts = [
+        x.add["interest"] * size
+        for x, size in zip(stresses, shock.sizes, strict=True)
+        if "interest" in x.add
+    ]  # pyright: ignore
+    factors = [
+        1 + (x.scale["interest"] - 1) * size
+        for x, size in zip(stresses, shock.sizes, strict=True)
+        if "interest" in x.scale
+    ]  # pyright: ignore
+    if factors:
+        basis = eqx.tree_at(
+            lambda x: _rates(x.interest), basis, replace_fn=lambda x: x * math.prod(factors)
+        )
+    basis = apply_all(stresses, basis, shock.sizes, only=known)
+    return _shifted(basis, sum(shifts)) if shifts else basis
+
+
+def _rates(interest: Any) -> Array:
+    return interest.annual if interest.force is None else interest.force
+
+
+def _shifted(basis: life.Basis, shift: Any) -> life.Basis:
+    if isinstance(basis.interest, life.SpotCurve | life.ForwardCurve):
+        return eqx.tree_at(lambda x: x.interest, basis, _ParallelShift(basis.interest, shift))
+    return eqx.tree_at(lambda x: _rates(x.interest), basis, replace_fn=lambda x: x + shift)
+
+
+class _ParallelShift(AbstractInterest):
+    """Shifts the rates inside the solver, whose derivative costs a pass for each number it sees."""
+
+    interest: Any
+    shift: Array
+
+    def _force(self, timeline: Timeline) -> Coefficient:
+        shifted = eqx.tree_at(_rates, self.interest, replace_fn=lambda x: x + self.shift)
+        return shifted._force(timeline)
+
+    def _checks(self, start: Array, end: Array) -> list[Check]:
+        return self.interest._checks(start, end)
+
+
+def explain(case: Case) -> str:
+    """Outside a transformation a solver says why it fails."""
+    try:
+        return solution(case, premium(case)).status.message() or "The result is not finite."
+    except ValueError as error:
+        return str(error)

@@ -1,0 +1,36 @@
+"""The sensitivities of a few results to each number of a model file."""
+
+import functools
+from typing import Any
+
+import polars as pl
+
+from jaxrisk.cli._job import Display, Picture
+from jaxrisk.io._write import Table
+
+
+def table(parameters: dict[str, float], slopes: dict[str, Any], units: dict[str, str]) -> Table:
+    names = [path.split(".", 1)[1] for path in parameters]
+    frame = pl.DataFrame({"parameter": names, "value": list(parameters.values())} | slopes)
+    return Table(frame, {name: f"{units[name]} per unit of the parameter" for name in slopes})
+
+
+def _changes(slopes: Table) -> pl.DataFrame:
+    result = pl.exclude("parameter", "value")
+    changes = slopes.frame.with_columns(result * pl.col("value") / 100)
+    # Where effects cancel, show zero and not the rounding that is left.
+    return changes.with_columns(result * (result.abs() > 1e-10 * result.abs().max()))
+
+
+def display(slopes: Table) -> Display:
+    changes = _changes(slopes)
+    header = [name.replace("_", " ") for name in changes.columns]
+    return Display("Change for a parameter 1% larger, to first order", header, changes.rows())
+
+
+def picture(slopes: Table, result: str) -> Picture:
+    from jaxrisk.plot import _draw
+
+    changes, name = _changes(slopes), result.replace("_", " ")
+    columns, label = (changes["parameter"], changes[result], None), "For a parameter 1% larger"
+    return Picture(f"Change in the {name}", functools.partial(_draw.tornado, *columns, label=label))

@@ -1,0 +1,84 @@
+"""Laws that a model file fits to data, by maximum likelihood."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrisk import calibrate
+from jaxrisk._parameters import Parameters
+from jaxrisk.io._claims import claim_sizes
+from jaxrisk.io._schema import FILE, Node, Reader, call, constant, list_of, text
+from jaxrisk.io._sheet import Sheet
+
+
+def fitted_law(node: Node, read_law: Reader) -> Any:
+    def read(law: Node, file: str, threshold: Any = None, limit: Any = None, **rest: Any) -> Any:
+        parameters = rest.pop("parameters", None)
+
+        def likelihood() -> calibrate.LossLikelihood:
+            sheet, sample = node.context.load(claim_sizes, file, **rest)
+            node.context.sheets[sheet] = f"{len(sample):,} claims, to fit {node.path}"
+            return calibrate.LossLikelihood(sample, threshold=threshold, limit=limit)
+
+        return _fitted(node, likelihood, lambda: law.reread(read_law, {}), parameters)
+
+    numbers = dict.fromkeys(["threshold", "limit"], constant)
+    return call(read, **FILE, **numbers, **_SHARED, law=_itself, column=text, count=text)(node)
+
+
+def fitted_intensity(node: Node, read_intensity: Reader) -> Any:
+    def read(intensity: Node, file: str, parameters: Any = None, **rest: Any) -> Any:
+        def likelihood() -> calibrate.EventLikelihood:
+            sheet, (ages, events, exposures) = node.context.load(_experience, file, **rest)
+            node.context.sheets[sheet] = f"{events.sum():,.15g} events, to fit {node.path}"
+            return calibrate.EventLikelihood(ages=ages + 0.5, events=events, exposures=exposures)
+
+        return _fitted(node, likelihood, lambda: intensity.reread(read_intensity, {}), parameters)
+
+    columns = dict.fromkeys(["age", "events", "exposure"], text)
+    return call(read, **FILE, **columns, **_SHARED, intensity=_itself)(node)
+
+
+def _itself(node: Node) -> Node:
+    """A first guess, whose numbers are not the model's. It is read later, apart from them."""
+    return node._replace(context=node.context.fresh(has_rows=False))
+
+
+_SHARED = {"parameters": list_of(text)}
+
+
+def _experience(
+    path: Path, age: str = "age", events: str = "events", exposure: str = "exposure", **options: Any
+) -> tuple[Sheet, np.ndarray]:
+    sheet, columns = Sheet.read(path, [age, events, exposure], options), []  # pyright: ignore
+    for name in age, events, exposure:
+        columns.append(sheet.numbers(name))
+        sheet.require(columns[-1], name)
+        sheet.reject(columns[-1] < 0, name, "is negative")
+    sheet.reject((columns[1] > 0) & (columns[2] == 0), exposure, "is zero, but there are events")
+    if not sheet.accepted().any():
+        sheet.raise_rejected()
+    return sheet, np.stack(columns)[:, sheet.accepted()]
+
+
+def _fitted(
+    node: Node, likelihood: Callable[[], Any], guess: Callable[[], Any], chosen: Any
+) -> Any:
+    """The fit is made once. Its estimates then count as numbers of the file."""
+    context = node.context
+    if node.path not in context.fits:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            found = calibrate.fit(likelihood(), guess(), parameters=chosen)
+        if not found.converged:
+            raise ValueError(
+                found.status.message().replace(", or raise max_steps or tolerance", "")
+            )
+        paths = [f"{node.path}.{name}".removesuffix(".value") for name in found.names]
+        context.fits[node.path] = found, dict(zip(paths, found.estimates.tolist(), strict=True))
+    found, estimates = context.fits[node.path]
+    values = [context.parameter(path, value) for path, value in estimates.items()]
+    return Parameters(found.value, found.names).model(jnp.array(values))

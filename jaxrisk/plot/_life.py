@@ -1,0 +1,68 @@
+"""Reserves and cash flows of one policy."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from jaxrisk import life
+from jaxrisk.plot import _draw
+
+_TIME = "Years since issue"
+
+
+def reserves(
+    policy: life.Policy,
+    basis: life.Basis,
+    *,
+    premium: ArrayLike = 1.0,
+    states: Sequence[str] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The reserve over the term, at duration zero, in `states`: by default all that have one."""
+    times = np.linspace(0.0, float(policy.term), 121)
+    names = list(
+        basis.states if states is None else [states] if isinstance(states, str) else states
+    )
+    values = np.asarray(life.reserve(policy, basis, times, names, premium=premium)).T
+    curves = {name: x for name, x in zip(names, values, strict=True) if states or x.any()}
+    ax = _draw.canvas(ax, _TIME, "Reserve")
+    ax.axhline(0, color="black", linewidth=0.8)
+    _draw.legend(ax, [ax.plot(times, curve)[0] for curve in curves.values()], curves)
+    return ax
+
+
+def duration_surface(
+    policy: life.Policy,
+    basis: life.Basis,
+    state: str,
+    *,
+    premium: ArrayLike = 1.0,
+    max_duration: float = 5.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """The reserve of `state`, by the time since issue and the time spent in the state."""
+    times = np.linspace(0.0, float(policy.term), 61)[:, None]
+    durations = np.linspace(0.0, max_duration, 41)
+    values = life.reserve(policy, basis, times, state, durations, premium)
+    labels = _TIME, f"Years {state}", "Reserve"
+    return _draw.heat_map(*np.broadcast_arrays(times, durations), values, labels=labels, ax=ax)
+
+
+def cash_flows(
+    policy: life.Policy, basis: life.Basis, *, premium: ArrayLike = 1.0, ax: Axes | None = None
+) -> Axes:
+    """Expected payments in each policy year: what the insurer pays upward, and premiums down."""
+    flows = life.cash_flows(policy, basis, premium=premium)
+    ax, bars, names = _draw.canvas(ax, "Policy year", "Expected payments"), [], []
+    above = below = 0.0
+    for name, payment in policy._payments().items():
+        flow = np.asarray(flows[name]) * (-1 if name.startswith("premiums") else 1)
+        bars.append(ax.bar(np.arange(len(flow)) + 1, flow, bottom=np.where(flow < 0, below, above)))
+        above, below = above + np.maximum(flow, 0), below + np.minimum(flow, 0)
+        names.append(f"{name}: {type(payment).__name__}")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    _draw.legend(ax, bars, names)
+    return ax

@@ -1,0 +1,48 @@
+"""The probability of ruin against the capital."""
+
+import contextlib
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+
+from jaxrisk import ruin
+from jaxrisk._numerics.checks import raise_failure
+from jaxrisk.plot import _draw
+from jaxrisk.ruin._chain import Model
+from jaxrisk.ruin._problem import Options
+
+
+def ruin_curve(
+    model: Model,
+    u: Any,
+    horizon: ArrayLike | None = None,
+    regime: ArrayLike | None = None,
+    *,
+    ax: Axes | None = None,
+    **options: Unpack[Options],
+) -> Axes:
+    """The probability of ruin at the capitals `u`, on a log scale, with the bounds that apply.
+
+    Those are Lundberg's for a light tail, and Paulsen's for ruin ever with investments. A
+    probability is left out where it is smaller than its estimated error.
+    """
+    u = np.sort(np.ravel(u).astype(float))
+    found = ruin.solve(model, u, horizon, regime, **options)
+    raise_failure(found.status)
+    curves: dict[str, Any] = {"Ruin": np.where(found.value > found.error, found.value, np.nan)}
+    # A bound whose conditions fail is refused, and then there is none to draw.
+    with contextlib.suppress(ValueError):
+        if isinstance(model, ruin.Surplus) and model._invests():
+            if horizon is None:
+                lower, upper = ruin.Perpetuity(model).ruin_bounds(u)
+                curves |= {"Paulsen's upper bound": upper, "Paulsen's lower bound": lower}
+        else:
+            curves["Lundberg's bound"] = ruin.lundberg_bound(model, u, horizon, regime)
+    ax = _draw.canvas(ax, "Capital", "Probability")
+    lines = [ax.plot(u, y, "-" if name == "Ruin" else "--")[0] for name, y in curves.items()]
+    ax.set_yscale("log")
+    ax.locator_params(axis="x", nbins=5)
+    _draw.legend(ax, lines, curves)
+    return ax

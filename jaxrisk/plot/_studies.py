@@ -1,0 +1,40 @@
+"""Sensitivities and sweeps."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxrisk import sensitivity, sweep
+from jaxrisk._parameters import named_leaves
+from jaxrisk.life._basis import require_known
+from jaxrisk.plot import _draw
+
+
+def tornado(found: sensitivity.Table | sensitivity.Stressed, *, ax: Axes | None = None) -> Axes:
+    """The largest effects on one result: of each parameter 1% larger, or of each stress."""
+    if not isinstance(found, sensitivity.Table | sensitivity.Stressed) or found.value.ndim:
+        raise ValueError(
+            "Give what sensitivity.table or sensitivity.stresses found for one number."
+        )
+    if isinstance(found, sensitivity.Stressed):
+        return _draw.tornado(found.names, found.changes, found.estimates, label="Change", ax=ax)
+    changes, label = found.derivatives * found.parameters / 100, "Change for a parameter 1% larger"
+    return _draw.tornado(found.names, changes, None, label=label, ax=ax)
+
+
+def heat_map(found: sweep.Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """A sweep over two axes. `name` picks one of several results. Bad scenarios are grey."""
+    results = {label or "value": x for label, x in named_leaves(found.value)}
+    name = next(iter(results)) if name is None and len(results) == 1 else name
+    require_known(name, list(results), "name")
+    if (values := results[str(name)]).ndim != 2 or found.ok.ndim != 2:
+        raise ValueError(
+            f"A heat map needs a number on each of two axes, not shape {values.shape}."
+        )
+    ticks = [
+        x.varying
+        if isinstance(x.varying, np.ndarray) and x.varying.ndim == 1
+        else np.arange(x.size)
+        for x in found._axes
+    ]
+    labels = [*(axis.name for axis in found._axes), str(name)]
+    return _draw.heat_map(*np.meshgrid(*ticks, indexing="ij"), values, labels=labels, ax=ax)
