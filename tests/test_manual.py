@@ -42,3 +42,10 @@ def test_an_example_prints_numbers(script, capsys):
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed)
     assert not re.search(r"\bnan\b", printed)
+
+
+def test_the_literature_names_tests_that_exist():
+    named = re.findall(r"`(\w+)/(\w+)::(\w+)`", (ROOT / "docs/literature.md").read_text("utf-8"))
+    assert len(named) > 30
+    for folder, file, test in named:
+        assert f"def test_{test}(" in (ROOT / f"tests/{folder}/test_{file}.py").read_text("utf-8")

@@ -68,6 +68,7 @@ class Estimate(NamedTuple):
             truncation = jax.lax.stop_gradient(jnp.abs(self.probe.value(u) - value))
         allowed = problem.allowed(value, self.final.typical)
         is_forever = problem.horizon is None
+        may_diverge = self.setting.domain.is_capped | (problem.payoff.penalty is not None)
         checks = [
             Check(
                 self.final.finished,
@@ -75,7 +76,7 @@ class Estimate(NamedTuple):
                 "Raise max_steps or tolerance.",
             ),
             accurate(
-                jnp.where((far > mesh) & self.setting.domain.is_capped, far, 0.0),
+                jnp.where((far > mesh) & may_diverge, far, 0.0),
                 allowed,
                 "The result depends on reserves too large for any mesh, and may be infinite. "
                 f"{'Give a' if is_forever else 'Shorten the'} horizon, or raise tolerance.",

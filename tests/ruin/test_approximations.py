@@ -109,11 +109,25 @@ def test_comparison_theorems(seed):
     model = regimes(generator, np.array([[1, 1], rates, rng.uniform(0.5, 1.1, 2), volatilities]))
     assert ruin.adjustment_coefficient(ruin.averaged(model)) >= ruin.adjustment_coefficient(model)
 
-    # Theorem 14: claims per unit of variance rise with the regime, and the start is weighted by it.
-    model = regimes(generator, np.array([[1, 1], rates, [1, 1], volatilities[::-1]]))
-    weights = np.array([generator[1, 0], generator[0, 1]]) * volatilities[::-1] ** 2
+    # Theorem 14: the variance rises with the regime, but more slowly than the claim rate.
+    volatilities = volatilities[0] * (rates / rates[0]) ** rng.uniform(0, 0.5)
+    started, average = weighted_by_variance(generator, rates, volatilities)
+    assert np.all(ruin.probability(started, U) >= ruin.probability(average, U))
+
+
+def weighted_by_variance(generator, rates, volatilities):
+    model = regimes(generator, np.array([[1, 1], rates, [1, 1], volatilities]))
+    weights = np.array([generator[1, 0], generator[0, 1]]) * volatilities**2
     started = ruin.Regimes(model.surpluses, generator=generator, initial=weights / weights.sum())
-    assert np.all(ruin.probability(started, U) >= ruin.probability(ruin.averaged(model), U))
+    return started, ruin.averaged(model)
+
+
+def test_theorem_14_fails_if_the_volatility_falls_as_the_claim_rate_rises():
+    generator, rates, volatilities = switching(1.0, 1.0), np.array([0.2, 0.8]), np.array([2, 0.5])
+    started, average = weighted_by_variance(generator, rates, volatilities)
+    each = exact.regimes([1, 1], rates, [1, 1], volatilities, np.asarray(generator), U)
+    assert_allclose(found := ruin.probability(started, U), started.initial @ each, atol=1e-7)
+    assert np.any(found < ruin.probability(average, U) - 1e-4)
 
 
 @pytest.mark.parametrize(
