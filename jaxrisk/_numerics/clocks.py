@@ -8,7 +8,7 @@ too: a date that falls there is still ahead, so that every derivative is taken f
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import equinox.internal as eqxi
@@ -282,10 +282,14 @@ class Timeline:
             self.curves.append(lambda now: (value(now), function.switches(1, *arguments(now))))
         return value
 
-    def next_date(self, marks: Marks) -> tuple[Array, list[Array]]:
+    def order(self) -> list[int]:
+        """The clocks' places, in the order in which tied dates are passed."""
+        return sorted(range(len(self.clocks)), key=self.ranks.__getitem__)
+
+    def next_date(self, marks: Marks, without: Container[int] = ()) -> tuple[Array, list[Array]]:
         """The next date, and for each clock whether it is the one that rings then."""
         dates = [clock.date(mark) for clock, mark in zip(self.clocks, marks, strict=True)]
-        order = sorted(range(len(dates)), key=self.ranks.__getitem__)
+        order = [place for place in self.order() if place not in without]
         date, chosen = dates[order[0]], jnp.asarray(order[0])
         for place in order[1:]:
             earlier = dates[place] < date - TIE

@@ -111,6 +111,16 @@ def evaluate(field: Array | Function, *args: ArrayLike) -> Array:
     return jnp.broadcast_to(field, jnp.broadcast_shapes(*map(jnp.shape, args)))
 
 
+def depends_on_argument(function: Callable[[Array], Any]) -> bool:
+    """Whether any output of a function of one number can change with that number."""
+    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float)).jaxpr
+    moved = set(jaxpr.invars)
+    for eqn in jaxpr.eqns:
+        if any(isinstance(x, Var) and x in moved for x in eqn.invars):
+            moved.update(eqn.outvars)
+    return any(isinstance(x, Var) and x in moved for x in jaxpr.outvars)
+
+
 def trace_functions(tree: Any) -> Any:
     def is_function(node: Any) -> bool:
         return isinstance(node, Function)

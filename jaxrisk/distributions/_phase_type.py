@@ -167,6 +167,12 @@ class PhaseType(Law):
         return reparametrised(self, time)
 
 
+def tail_of_phases(initial: Array, generator: Array, fastest: Array, x: Array) -> Array:
+    """initial · exp(generator x) · 1, for any `initial`, and no rate above `fastest`."""
+    phases, log_scale, _ = _advance(initial, generator, fastest, x)
+    return phases.sum(axis=-1) * jnp.exp(log_scale)
+
+
 @jax.jit
 def _decays(generator: Array, rate: Array) -> Array:
     """Whether exp(generator x) falls faster than exp(-rate x): whether every pivot is positive."""

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.clocks import Coefficient, Moment, ceil, floor
 from jaxrisk._numerics.linear_solvers import Pair
 from jaxrisk.life._basis import Basis, Transition, intensity_name
@@ -182,7 +183,7 @@ class Kolmogorov:
                 amount = jnp.where(jnp.arange(self.years) == jnp.maximum(year, 0), amount, 0.0)
             book[name] += amount
 
-        for name, (states, (clock, size, ends_year)) in self.dated.items():
+        for name, (states, (clock, size, ends_year, _)) in self.dated.items():
             year = ceil(now.time) - 1 if ends_year else floor(now.time)
             enter(name, rings[clock], size(now) * _total([p[state] for state in states]), year)
         for place, (name, clock) in enumerate(self.settlements.items()):
@@ -226,7 +227,7 @@ class Kolmogorov:
             closed = functools.reduce(jnp.logical_or, exits.values())
             each = p[source]
             if len(exits) > 1 or self.of_reserve:
-                each = jnp.where((leaving == 0) & (each == 0), 0.0, each / leaving)
+                each = divide(each, leaving, jnp.where(each == 0, 0.0, jnp.inf))
             for key, certain in exits.items():
                 flow = jnp.where(certain, each, 0.0)
                 flows[key] = flows[key] + flow if key in flows else flow

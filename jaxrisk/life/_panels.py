@@ -152,7 +152,7 @@ class Graph:
     def due(self, panel: Panel) -> Float[Array, " state"]:
         """The sums due at the panel's end."""
         now, total = Moment(panel.marks, panel.start + panel.width), jnp.zeros(self.size)
-        for name, (states, (clock, size, _)) in self.equation.dated.items():
+        for name, (states, (clock, size, *_)) in self.equation.dated.items():
             total += self._in(
                 states, jnp.where(panel.rings[clock], size(now), 0) * self._signs[name]
             )

@@ -42,6 +42,7 @@ class Instalments(NamedTuple):
     clock: int
     size: Coefficient
     ends_year: bool
+    numbers: tuple[Array, Array] | None = None  # Of an annuity's first and last instalment.
 
 
 class Schedule:
@@ -138,7 +139,7 @@ class Schedule:
             number = now.marks[clock]
             return _unless((number < first) | (number > last), rate(now) / frequency)
 
-        return Instalments(clock, size, ends_year=annuity.arrears)
+        return Instalments(clock, size, annuity.arrears, (first, last))
 
     def _numbers(self, annuity: Annuity) -> tuple[Array, Array]:
         """The first and last instalment still due, numbered by periods from the annuity's start."""

@@ -181,7 +181,7 @@ class Thiele:
     def _dated_units(self) -> None:
         """Brings the sums due at dates to order one, as the continuous payments are."""
         chronicle, self._sums = self.chronicle, {}
-        for name, (_, (clock, size, _)) in self.markov.dated.items():
+        for name, (_, (clock, size, *_)) in self.markov.dated.items():
             sums = jax.vmap(lambda marks, date, size=size: size(Moment(marks, date)))(
                 chronicle.all_marks, chronicle.exact
             )

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import Check, Status, accurate, positive
+from jaxrisk._numerics.checks import Check, Status, accurate, positive, undefined_slope
 from jaxrisk._numerics.clocks import TIE, Moment
 from jaxrisk._numerics.forward import by_forward_mode, no_derivative
-from jaxrisk._numerics.stepping import MAX_STEPS, march
+from jaxrisk._numerics.stepping import MAX_STEPS, Progress, march
 from jaxrisk.life._basis import Basis, intensity_name
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book, Kolmogorov
 from jaxrisk.life._intensities import Insured, intensity_checks
 from jaxrisk.life._policy import Policy
 from jaxrisk.life._schedule import Schedule
+from jaxrisk.life._stepwise import Stepwise
 
 T = TypeVar("T")
 
@@ -68,8 +69,17 @@ def value_payments(
         raise ValueError("This is solved only for models that do not depend on duration.")
     checks = input_checks(policy, basis, t, tolerance)
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
-    solve = by_forward_mode(functools.partial(_solve, equation, solver))
-    outcome = solve(policy, basis, t, weights, tolerance, valid, args, effort=policy.term - t)
+    if (
+        equation is Kolmogorov
+        and solver is None
+        and (exact := Stepwise(policy, basis, t)).applies()
+    ):
+        end = exact.march(*exact.equation.initial(weights), valid)
+        closing = jnp.asarray(exact.equation.closing)
+        outcome = _outcome(exact.equation, end, undefined_slope(closing > 0, closing))
+    else:
+        solve = by_forward_mode(functools.partial(_solve, equation, solver))
+        outcome = solve(policy, basis, t, weights, tolerance, valid, args, effort=policy.term - t)
 
     finished, where = outcome.finished > 0, (outcome.time, policy.age + outcome.time)
     message = f"The solver reached only time {{0}} in {MAX_STEPS} steps. Raise tolerance=, or use "
@@ -115,8 +125,11 @@ def _solve(
         wanted=valid,
         wide=wide,
     )
-    # Survival has no finite derivative in a q of one.
-    undefined = no_derivative(jnp.asarray(equation.closing))
+    return _outcome(equation, end, no_derivative(jnp.asarray(equation.closing)))
+
+
+def _outcome(equation: Any, end: Progress, undefined: Array) -> _Outcome:
+    """`undefined` is zero, with a NaN slope in each q of one, where survival has no derivative."""
     payments = {name: x + undefined for name, x in equation.values(end.y, end.book).items()}
     suspects = equation.coefficients(Moment(end.marks, end.time, 10 * TIE))
     report = end.finished.astype(float), end.time, end.steps, suspects

@@ -18,6 +18,7 @@ from jaxrisk.ruin._estimate import Estimate, Verdict
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._problem import Cause, Options, Payoff
 from jaxrisk.ruin._request import Request, capital_check, scalar
+from jaxrisk.ruin._transforms import has_transform, probability_by_transform
 
 Capital = Float[ArrayLike, "*shape"]
 Result = Float[Array, "*shape"]
@@ -64,6 +65,8 @@ def probability(
     0.10826823
     """
     request = Request.of(model, horizon, regime, options)
+    if cause is None and has_transform(request):
+        return probability_by_transform(request, as_float(u, "u"))
     return _expectation(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
 
 

@@ -12,6 +12,12 @@ from tests.ruin import exact
 U = np.array([0.0, 0.5, 2.5, 10.0, 100.0])
 
 
+@pytest.fixture(autouse=True)
+def _on_the_mesh(monkeypatch):
+    """The laws with closed forms would otherwise never reach the general solver."""
+    monkeypatch.setattr("jaxrisk.ruin._functionals.has_transform", lambda request: False)
+
+
 def book(premium=1.25, rate=1.0, mean=1.0):
     return ruin.Surplus(premium=premium, claim_rate=rate, claims=dist.Exponential(mean=mean))
 
