@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-slow lint bench docs
 
 demo: .venv/.installed
 	rm -rf build/demo
@@ -11,7 +11,10 @@ demo: .venv/.installed
 	$(BIN)/jaxrisk run build/demo/ruin/model.toml
 
 test: .venv/.installed-dev
-	$(BIN)/pytest -q -n auto --dist loadfile
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -q -n auto --dist loadfile -m slow
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
@@ -20,7 +23,12 @@ lint: .venv/.installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/.installed-dev
-	for script in benchmarks/[!_]*.py; do $(BIN)/python $$script || exit 1; done
+	$(BIN)/pip install --quiet --editable '.[bench]' || echo "Peers that are missing are skipped."
+	$(BIN)/python benchmarks/run.py
+
+docs: .venv/.installed-dev
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/mkdocs build --strict --site-dir build/site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+# A compiled call makes an array several times as fast as `jnp.asarray` does.
+_scalar = jax.jit(lambda x: x, inline=True)
+
 
 def as_float(value: Any, name: str) -> Array:
     """A float array. `name` is the field to blame for anything that is not numeric."""
@@ -20,7 +23,7 @@ def as_float(value: Any, name: str) -> Array:
         numbers = np.asarray(value)
         if numbers.dtype.kind not in "iuf":
             raise TypeError(numbers.dtype)
-        return jnp.asarray(numbers.astype(float))
+        return (jnp.asarray if numbers.ndim else _scalar)(numbers.astype(float))
     except (TypeError, ValueError):
         raise ValueError(
             f"{name} must be a number or an array of numbers, not {value!r}."

@@ -6,6 +6,7 @@ the loop is a scan, and reverse mode gives every derivative for the price of a f
 """
 
 import copy
+import functools
 import math
 from typing import Any
 
@@ -59,10 +60,14 @@ class Stepwise:
         marks = [clock.first() for clock in timeline.clocks]
         first = Progress(timeline.start, marks, y, book, zero, zero, zero, wanted, jnp.array(False))
 
-        def turns(progress: Progress) -> Progress:
-            return jax.lax.scan(lambda old, _: (self._turn(old), None), progress, length=_BLOCK)[0]
+        # Solving a turn again is cheaper than storing its many intermediate arrays.
+        recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
+        turn = recomputed(lambda old, _: (self._turn(old), None))
 
-        @jax.checkpoint  # pyright: ignore
+        def turns(progress: Progress) -> Progress:
+            return jax.lax.scan(turn, progress, length=_BLOCK)[0]
+
+        @recomputed
         def block(old: Progress, _: None) -> tuple[Progress, None]:
             return jax.lax.cond(eqxi.unvmap_any(old.running), turns, lambda x: x, old), None
 
@@ -85,8 +90,11 @@ class Stepwise:
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
         (growth, *claims), paid = equation.slope(now, unit)
         p += undefined_slope(moves & ~is_defined, gap)
-        interest, exposure = equation.interest(now), p * gap * _mean_growth(growth * gap)
-        awaited = p * gap * _mean_growth((growth + interest) * gap)
+        interest, exposure = (
+            equation.interest(now),
+            p * gap * jnp.divide(*_mean_growth(growth * gap)),
+        )
+        awaited = p * gap * jnp.divide(*_mean_growth((growth + interest) * gap))
         waiting = [
             jnp.exp(-interest * gap) * (unpaid + rate * awaited)
             for unpaid, rate in zip(waiting, claims, strict=True)
@@ -143,9 +151,8 @@ class Stepwise:
         count, each = jnp.maximum(after - first, 0), growth / clock.frequency
         wait = jnp.where(count > 0, clock.origin + first / clock.frequency - now.time, 0.0)
         size = due.size(now._replace(marks={due.clock: first}))
-        return (
-            size * jnp.exp(growth * wait) * count * _mean_growth(each * count) / _mean_growth(each)
-        )
+        (above, below), (over, under) = _mean_growth(each * count), _mean_growth(each)
+        return size * jnp.exp(growth * wait) * count * (above * under) / (below * over)
 
 
 def _most_dates(clock: Clock, years: float) -> float:
@@ -156,11 +163,11 @@ def _most_dates(clock: Clock, years: float) -> float:
     return 1 if isinstance(clock, Once) else math.inf
 
 
-def _mean_growth(x: Array) -> Array:
-    """(exp(x) - 1) / x, with exact derivatives at zero."""
+def _mean_growth(x: Array) -> tuple[Array, Array]:
+    """(exp(x) - 1) / x as a fraction, since division is slow. Its derivatives are exact at zero."""
     is_small = jnp.abs(x) < 0.25
     small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, 1.0, x)
     series = jnp.zeros_like(x)
     for k in range(12, 0, -1):
         series = series * small + 1 / math.factorial(k)
-    return jnp.where(is_small, series, (jnp.exp(large) - 1) / large)
+    return jnp.where(is_small, series, jnp.exp(x) - 1), large

@@ -113,8 +113,9 @@ class LifeTable(AbstractIntensity):
             alive = (1 - cell * passed) - cell * now.elapsed
             return cell / jnp.where(alive > 100 * _LAST_SURVIVORS, alive, _LAST_SURVIVORS)
 
-        reached = (self.ages < age + end - TIE) & (self.ages + 1 > age + start + TIE)
-        closing = jnp.sum(jnp.where(reached & (self.q == 1), self.q, 0.0))
+        last, closes = _first_gap(jnp.nan_to_num(self.q), floor(age + start) - self.ages[0])
+        closes &= self.ages[0] + last < age + end - TIE
+        closing = jnp.where(closes, _cell(self.q, last), 0.0)
         if self.select is not None:
             row, year = self.select[self._row(age)], jnp.arange(self.select.shape[1])
             closing += jnp.sum(jnp.where((row == 1) & (year < end - TIE), row, 0.0))
