@@ -26,7 +26,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(autouse=True)
-def _room_for_compiled_code():
+def _room_for_compiled_code() -> None:
     """Each compiled kernel takes memory maps, and Linux ends a process that has 65,530 of them."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:

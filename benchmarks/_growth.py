@@ -60,4 +60,10 @@ def rows():
     for name, (job, size) in _SIZES.items():
         (time, memory), (longer, more) = _cost(*job(size)), _cost(*job(10 * size))
         ratios = f"{longer / time:.1f}", f"{more / memory:.1f}"
-        yield name, f"{size:,} to {10 * size:,}", *ratios, f"{longer:.2g} s", f"{more / 1e6:.2g} MB"
+        yield (
+            name,
+            f"{size:,} to {10 * size:,}",
+            *ratios,
+            f"{longer:.2g} s",
+            f"{more / 1e6:,.0f} MB",
+        )

@@ -1,8 +1,8 @@
 """Totals of three-state premiums under 100 scenarios, each size in a process of its own."""
 
-import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from _portfolio import DIE, SICK, policies, with_jaxrisk
@@ -20,8 +20,10 @@ def measure(count):
     grid = sweep.Grid(policy=policies(count), force=np.linspace(0, 0.06, SCENARIOS))
     found, took = seconds(lambda: sweep.run(premium, grid, sum_over="policy").ok)
     assert found.all()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    print(took, peak * (1 if sys.platform == "darwin" else 1024))
+    # Linux's own figure, since `getrusage` starts from the parent's peak.
+    status = Path("/proc/self/status")
+    peak = status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else "nan"
+    print(took, 1024 * float(peak))
 
 
 def rows():

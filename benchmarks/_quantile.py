@@ -1,5 +1,6 @@
 """The 0.999 quantile of Poisson(100) claims with a lognormal(0, 2) law."""
 
+import jax
 import numpy as np
 from _race import Job, Way, require
 from scipy import stats
@@ -15,6 +16,11 @@ def by_fine_fft(cells=2**22):
     masses = np.diff(stats.lognorm.cdf((np.arange(cells + 1) - 0.5) * step, 2.0))
     total = np.fft.irfft(np.exp(100 * (np.fft.rfft(masses * tilt) - 1))) / tilt
     return step * np.argmax(np.cumsum(total) >= 0.999)
+
+
+@jax.jit(static_argnums=1)
+def with_jaxrisk(total, cells):
+    return total.quantile(0.999, cells=cells, tolerance=1e-6)
 
 
 def with_gemact(cells):
@@ -37,7 +43,7 @@ def jobs():
     total = aggregate.CompoundPoisson(rate=100.0, claims=dist.LogNormal(mu=0.0, sigma=2.0))
     exact = by_fine_fft()
     ways = [
-        Way("jaxrisk", lambda x: total.quantile(0.999, cells=x, tolerance=5e-8), [1024]),
+        Way("jaxrisk", lambda cells: with_jaxrisk(total, cells), [256, 1024]),
         Way("GEMAct, tilted FFT", with_gemact, [2**k for k in range(13, 21)], 2),
     ]
     yield Job("0.999 quantile of total claims", 0.1, lambda x: abs(np.ravel(x)[0] - exact), ways)

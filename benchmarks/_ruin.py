@@ -59,12 +59,13 @@ def _phase_type():
     exact = [ladder @ expm((PHASES - np.outer(PHASES.sum(1), ladder)) * x).sum(1) for x in u]
     claims = dist.PhaseType(initial=INITIAL, generator=PHASES)
     book, capitals = ruin.Surplus(premium=2.0, claim_rate=1.0, claims=claims), jnp.asarray(u)
+    compiled = jax.jit(ruin.probability)
     code = f"""job <- function() ruin(claims = "phase-type", wait = "exponential",
         par.claims = list(prob = c{tuple(INITIAL.tolist())},
                           rates = matrix(c{tuple(PHASES.T.ravel().tolist())}, 3)),
         par.wait = list(rate = 1), premium.rate = 2)(seq(0, 50, length.out = 1000))"""
     ways = [
-        Way("jaxrisk", lambda _: ruin.probability(book, capitals)),
+        Way("jaxrisk", lambda _: compiled(book, capitals)),
         Way("actuar, ruin", lambda _: in_r(code, 100), target=10),
     ]
     return Job("Ruin curve, phase-type claims, 1,000 points", 1e-8, largest_error(exact), ways)
@@ -113,6 +114,9 @@ def _simulator():
 def _finite_time():
     model, paths = weather(), 200_000
 
+    def on_a_mesh(size):
+        return ruin.probability(model, 20.0, 10.0, elements=size[0], steps=size[1], tolerance=1e-5)
+
     def simulated(_):
         """The time for a standard error of 1e-4 is scaled up from fewer paths."""
         found, took = seconds(lambda: _simulator()(paths))
@@ -122,7 +126,7 @@ def _finite_time():
 
     exact = float(ruin.probability(model, 20.0, 10.0, elements=56, steps=32, tolerance=1e-9))
     ways = [
-        Way("jaxrisk", lambda _: ruin.probability(model, 20.0, 10.0)),
+        Way("jaxrisk", on_a_mesh, [(20, 6), (28, 8), (40, 16)]),
         Way("Compiled simulation (numba)", simulated, target=100),
     ]
     return Job("Ruin in ten years, regimes and investment", 1e-7, largest_error(exact), ways)

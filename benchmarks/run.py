@@ -3,6 +3,7 @@
 `python benchmarks/run.py [SECTION...]`, with any of: peers, gradients, waiting, growth, sweep.
 """
 
+import functools
 import os
 import re
 import sys
@@ -61,7 +62,9 @@ def peers():
 
 def gradients():
     for name, total, arguments in _portfolio.gradient_cost(), _table.gradient_cost():
-        ways = [lambda f=jax.jit(f), x=arguments: f(*x) for f in (total, jax.value_and_grad(total))]
+        ways = [
+            functools.partial(jax.jit(f), *arguments) for f in (total, jax.value_and_grad(total))
+        ]
         first = [_race.seconds(way).seconds for way in ways]
         value, both = map(_race.best, ways)
         ratio = f"{both / value:.1f}", _waiting.verdict(both / value, 4)

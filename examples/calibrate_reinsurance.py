@@ -1,7 +1,7 @@
 """Which retention and which share of stocks make ruin least likely?
 
-Fits a Pareto tail to synthetic losses that were reported only above a threshold. The excess over the
-retention is reinsured at a dearer loading than the insurer's own.
+Fits a Pareto tail to synthetic losses that were reported only above a threshold. The excess over
+the retention is reinsured at a dearer loading than the insurer's own.
 """
 
 import numpy as np

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +33,7 @@ class _Rule(NamedTuple):
     axes: tuple[str | None, ...] = ()  # The fields that label the entries.
     is_data: bool = False  # It counts as a parameter only if asked for by name.
     is_free: Callable[..., bool] = lambda shape, index: True
-    complete: Callable[[Array], Array] = lambda x: x  # Fills in the entries that are not free.
+    complete: Callable[[Array], Array] | None = None  # Fills in the entries that are not free.
 
 
 _POSITIVE, _DATA, _UNNAMED = _Rule(0.0), _Rule(is_data=True), _Rule(name="")
@@ -115,8 +116,9 @@ class Parameters(Generic[Model]):
 
     def __init__(self, model: Model, chosen: Choice = None) -> None:
         leaves, self._structure = jax.tree.flatten(model)
-        self._leaves = [as_float(x, "A number") if _is_number(x) else x for x in leaves]
         self._entries = _choose(list(_entries(model)), chosen)
+        moved = {entry.leaf for entry in self._entries}
+        self._leaves = [as_float(x, "A number") if i in moved else x for i, x in enumerate(leaves)]
         self.names = tuple(entry.name for entry in self._entries)
         self.low, self.high = np.array([(x.rule.low, x.rule.high) for x in self._entries]).T
         self._runs = [
@@ -132,8 +134,12 @@ class Parameters(Generic[Model]):
         """The model with these values in place of its own."""
         leaves, start = list(self._leaves), 0
         for leaf, positions, rule in self._runs:
-            flat = leaves[leaf].ravel().at[positions].set(values[start : start + len(positions)])
-            leaves[leaf] = rule.complete(flat.reshape(leaves[leaf].shape))
+            old, chosen = leaves[leaf], values[start : start + len(positions)]
+            leaves[leaf] = old.ravel().at[positions].set(chosen).reshape(old.shape)
+            if rule.complete is not None:
+                # A sum that was wrong stays wrong, for the solver to refuse.
+                defect = jax.lax.stop_gradient(old - rule.complete(old))
+                leaves[leaf] = rule.complete(leaves[leaf]) + defect
             start += len(positions)
         return jax.tree.unflatten(self._structure, leaves)
 
@@ -142,8 +148,8 @@ class Parameters(Generic[Model]):
         return [self.names.index(entry.name) for entry in _choose(self._entries, chosen)]
 
 
-def named_leaves(tree: Any) -> list[tuple[str, Any]]:
-    leaves = jax.tree.leaves_with_path(tree)
+def named_leaves(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> list[tuple[str, Any]]:
+    leaves = jax.tree.leaves_with_path(tree, is_leaf)
     return [(_describe(tree, path)[0], leaf) for path, leaf in leaves]
 
 
@@ -152,7 +158,10 @@ def with_arrow(name: str) -> str:
 
 
 def _is_number(leaf: Any) -> bool:
-    return is_float(leaf) or type(leaf) is int
+    is_whole = type(leaf) is int or (
+        eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+    )
+    return is_float(leaf) or is_whole
 
 
 def _describe(tree: Any, path: Sequence[Any]) -> tuple[str, Any, _Rule]:
@@ -162,7 +171,10 @@ def _describe(tree: Any, path: Sequence[Any]) -> tuple[str, Any, _Rule]:
         parent, rule = node, _Rule()
         if isinstance(key, GetAttrKey):
             rule = _RULES.get(type(node), {}).get(key.name, rule)
-            label, node = key.name if rule.name is None else rule.name, getattr(node, key.name)
+            label, node = (
+                key.name if rule.name is None else rule.name,
+                getattr(node, key.name, None),
+            )
             name += f".{label}" * bool(label)
         elif isinstance(key, DictKey):
             if isinstance(key.key, tuple):

@@ -7,6 +7,8 @@ import pytest
 from jaxrisk import aggregate, calibrate, life, ruin, sensitivity, simulate
 from jaxrisk import distributions as dist
 
+pytestmark = pytest.mark.slow
+
 
 def contract(x, **terms):
     table = life.LifeTable(ages=[40, 41], q=[0.1, 1.0])

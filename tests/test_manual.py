@@ -36,6 +36,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.name)
 def test_an_example_prints_numbers(script, capsys):
     runpy.run_path(str(script), run_name="__main__")

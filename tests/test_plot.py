@@ -66,3 +66,9 @@ def test_a_heat_map_masks_bad_scenarios(ax):
     np.testing.assert_allclose(cells.filled(-1), [[1, 2, 3], [-1, 1, 6**0.5]])
     with pytest.raises(ValueError, match="two axes"):
         plot.heat_map(sweep.run(lambda x: x, [1.0]), ax=ax)
+
+
+def test_reserves_end_where_a_table_closes(ax):
+    basis = life.Basis({(STATE, "dead"): life.LifeTable(ages=[40, 41], q=[0.1, 1])}, BASIS.interest)
+    times = plot.reserves(POLICY, basis, ax=ax).lines[-1].get_xdata()
+    assert times[times < 10].max() < 2

@@ -24,6 +24,7 @@ class Descent(NamedTuple):
 class Verdict(NamedTuple):
     distances: Float[Array, " parameter"]  # To the minimum, relatively, by a Newton step.
     is_minimum: Bool[Array, ""]
+    is_flat: Bool[Array, ""]  # In some direction, so that the minimum is not one point.
     covariance: Float[Array, "parameter parameter"]
 
 
@@ -100,6 +101,6 @@ def judge(ranges: Ranges, z: Array, gradients: Array, tolerance: float) -> Verdi
     inverse = (axes / jnp.maximum(jnp.abs(curvatures), _FLAT)) @ axes.T / sizes / sizes[:, None]
     distances = ranges.relative(slopes * (inverse @ jnp.where(is_free, gradient, 0.0)), x)
     covariance = inverse * slopes * slopes[:, None]
-    is_determined = both & (curvatures[0] > _FLAT)
+    is_flat = curvatures[0] <= _FLAT
     is_minimum = (curvatures[0] > -1000 * _FLAT) & (slopes != 0).all()
-    return Verdict(distances, is_minimum, jnp.where(is_determined, covariance, jnp.nan))
+    return Verdict(distances, is_minimum, is_flat, jnp.where(both & ~is_flat, covariance, jnp.nan))

@@ -17,6 +17,7 @@ from jaxrisk._numerics.checks import (
     Status,
     nan_unless,
     raise_failure,
+    undefined_slope,
     without_derivative,
 )
 from jaxrisk._numerics.implicit import as_root, explicit
@@ -144,6 +145,7 @@ def fit(
     covariance = verdict.covariance if likelihood or isinstance(loss, Likelihood) else None
     if traced:
         z = as_root(lambda f, z: jax.grad(lambda z: f(z))(z), moving, z)
+        z += undefined_slope(verdict.is_flat, moving)
         found = ranges.point(z), moving(z), without_derivative(covariance, moving)
         estimates, value, covariance = nan_unless(status.ok, found, moving)
         history = without_derivative(history, moving)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
@@ -61,7 +60,5 @@ def solve(
 
 
 def _linearised(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
-    def both(x: Array) -> tuple[Array, Array]:
-        return jax.vmap(lambda t: jax.jvp(f, (x,), (t,)), out_axes=(None, 1))(jnp.eye(x.size))
-
-    return both
+    # In reverse mode, a derivative that does not exist spoils no other.
+    return lambda x: jax.jacrev(lambda x: (f(x),) * 2, has_aux=True)(x)[::-1]

@@ -19,8 +19,8 @@ from jaxrisk.io._write import Table
 
 
 class AggregateJob:
-    assumptions = ()
-    usual = ("quantile", "tail_expectation")
+    assumptions: Sequence[str] = ()
+    usual: Sequence[str] = ("quantile", "tail_expectation")
 
     def __init__(self, root: Node) -> None:
         self._file = file = read_aggregate(root)

@@ -92,6 +92,8 @@ def _solve(root: Node, job: Job, studies: dict[str, Any], settings: Settings) ->
     if context.fits:
         tables["fitted"] = _fitted(context)
     if "calibration" in studies:
+        if settings.skip_bad_rows and isinstance(job, LifeJob):
+            job.solve(None)  # Some bad rows show only in the solver.
         found = _studies.run_calibration(job, studies["calibration"], context.parameters)
         tables["calibration"] = found
         context.calibrated, context.parameters = dict(found.frame["parameter", "value"].rows()), {}

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxrisk import life, sweep
+from jaxrisk import sweep
 from jaxrisk._numerics.arrays import is_traced
 from jaxrisk._numerics.checks import raise_failure
 from jaxrisk.cli import _policy
@@ -22,17 +22,21 @@ from jaxrisk.io._write import Table
 from jaxrisk.life._durations import has_duration
 from jaxrisk.sweep._run import Plan
 
-_CHUNK = 2048  # Rows that a device solves at a time.
+# Rows solved at a time. They do not depend on the machine, so that any can share or resume a run.
+_CHUNK, _CHUNK_WITH_DURATION = 8192, 8
 _SHOWN = 5
 
 
 class LifeJob:
-    usual = ("premium", "reserve")
+    usual: Sequence[str] = ("premium", "reserve")
 
     def __init__(self, root: Node) -> None:
         self._portfolio = portfolio = Portfolio(root)
-        self.units = dict.fromkeys(self.usual, f"{portfolio.currency}, in total")
-        self.assumptions = ["interest", *map("→".join, sorted(portfolio.transitions))]
+        self.units: dict[str, str] = dict.fromkeys(self.usual, f"{portfolio.currency}, in total")
+        self.assumptions: Sequence[str] = [
+            "interest",
+            *map("→".join, sorted(portfolio.transitions)),
+        ]
         self._premiums = np.full(len(portfolio.counts), np.nan)
         self._plans: dict[Any, Plan] = {}
 
@@ -51,10 +55,7 @@ class LifeJob:
             portfolio.reject(rows[~good], reasons)
             values[rows] = found
             slopes += np.tensordot(portfolio.counts[rows[good]], changes[good], 1)
-        if not (good := portfolio.accepted()).any():
-            assert portfolio.sheet is not None
-            portfolio.sheet.raise_rejected()
-
+        good = self._some_accepted()
         self._premiums = values[:, 0]
         premium, reserve, error = values.T
         each = portfolio.labels.with_columns(
@@ -79,6 +80,7 @@ class LifeJob:
 
     def parts(self) -> Iterator[Part]:
         portfolio = self._portfolio
+        self._some_accepted()
         for group in portfolio.groups:
             if not len(positions := self._in_order(group)):
                 continue
@@ -100,13 +102,14 @@ class LifeJob:
         cells, count, agreed = row
         case = self._portfolio.reread(group, dict(zip(group.values, cells, strict=True)) | numbers)
 
-        def change(basis: life.Basis) -> life.Basis:
-            return basis if shock is None else _policy.stressed(basis, shock, case.valuation.t)
+        def change(t: Any) -> _policy.Change:
+            return lambda basis: basis if shock is None else _policy.stressed(basis, shock, t)
 
-        found = {"premium": _policy.premium(case, change)}
+        found = {"premium": _policy.premium(case, change(0.0))}
         if "reserve" in wanted:
             is_set = shock is None or case.valuation.premium is not None
-            solution = _policy.solution(case, found["premium"] if is_set else agreed, change)
+            premium = found["premium"] if is_set else agreed
+            solution = _policy.solution(case, premium, change(case.valuation.t))
             if not is_traced(solution.value):
                 raise_failure(solution.status)
             found["reserve"] = solution.value
@@ -149,6 +152,12 @@ class LifeJob:
         units = {"premium": f"total premium {unit}", "reserve": reserve}
         return Table(pl.DataFrame(columns), units)
 
+    def _some_accepted(self) -> np.ndarray:
+        if not (good := self._portfolio.accepted()).any():
+            assert self._portfolio.sheet is not None
+            self._portfolio.sheet.raise_rejected()
+        return good
+
     def _in_order(self, group: Group) -> np.ndarray:
         """Places of the rows not yet rejected. A chunk lasts as long as its longest policy."""
         whole = eqx.combine(group.varying, group.shared)
@@ -172,11 +181,11 @@ class LifeJob:
             key = function, structure, tuple(map(np.shape, leaves))
             try:
                 if key not in self._plans:
-                    size = min(_CHUNK * jax.local_device_count(), 1 << (largest - 1).bit_length())
+                    size = min(_CHUNK, 1 << (largest - 1).bit_length())
                     whole = group.case(0)
                     # With duration they are solved one by one, so padding would be waste.
                     if function is not _policy.check and has_duration(whole.policy, whole.basis):
-                        size = min(size, jax.local_device_count())
+                        size = min(size, _CHUNK_WITH_DURATION)
                     f = functools.partial(_of_row, function)
                     self._plans[key] = Plan(f, grid, block=(size, 1))
             except ValueError as error:

@@ -83,20 +83,12 @@ def _changed(basis: life.Basis, changes: Array) -> life.Basis:
 def stressed(basis: life.Basis, shock: Shock, t: Array) -> life.Basis:
     """With the part of each stress that acts on a transition, or on all of the interest."""
     stresses, known = shock.stresses(t), ["→".join(key) for key in basis.intensities]
-    shifts = [
-        x.add["interest"] * size
-        for x, size in zip(stresses, shock.sizes, strict=True)
-        if "interest" in x.add
-    ]  # pyright: ignore
-    factors = [
-        1 + (x.scale["interest"] - 1) * size
-        for x, size in zip(stresses, shock.sizes, strict=True)
-        if "interest" in x.scale
-    ]  # pyright: ignore
+    sized: list[tuple[Any, Array]] = list(zip(stresses, shock.sizes, strict=True))
+    shifts = [x.add["interest"] * size for x, size in sized if "interest" in x.add]
+    factors = [1 + (x.scale["interest"] - 1) * size for x, size in sized if "interest" in x.scale]
     if factors:
-        basis = eqx.tree_at(
-            lambda x: _rates(x.interest), basis, replace_fn=lambda x: x * math.prod(factors)
-        )
+        rates = _rates(basis.interest) * math.prod(factors)
+        basis = eqx.tree_at(lambda x: _rates(x.interest), basis, rates)
     basis = apply_all(stresses, basis, shock.sizes, only=known)
     return _shifted(basis, sum(shifts)) if shifts else basis
 

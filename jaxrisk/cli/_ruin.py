@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 
 
 class RuinJob:
-    assumptions = ()
+    assumptions: Sequence[str] = ()
 
     def __init__(self, root: Node) -> None:
         self._file = file = read_ruin(root)
@@ -39,7 +39,7 @@ class RuinJob:
         if file.questions.capital is not None:
             self.units["premium_for_target"] = f"{file.currency} a year"
             self.units["ruin_probability"] = "probability"
-        self.usual = list(self.units)[-1:]
+        self.usual: Sequence[str] = list(self.units)[-1:]
 
     def check(self) -> None:
         settings = self._file.questions.settings

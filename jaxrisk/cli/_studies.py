@@ -55,7 +55,8 @@ class _Totals:
                     return part.place(position) + self._explain(part, row, scenarios[index])
             return ""
 
-        return _Found(*jax.tree.map(lambda *x: sum(x), *(x.value for x in results)), reason)
+        values, slopes = jax.tree.map(lambda *x: sum(x), *(x.value for x in results))
+        return _Found(values, slopes, reason)
 
     def _one(self, part: Part, row: Any, scenario: Any) -> tuple[Any, Any]:
         def twice(scenario: Any) -> tuple[Any, Any]:
@@ -63,7 +64,7 @@ class _Totals:
 
         if not self._with_slopes:
             return twice(scenario)[0], None
-        return jax.jacfwd(twice, has_aux=True)(scenario)[::-1]
+        return jax.jacrev(twice, has_aux=True)(scenario)[::-1]
 
     def _explain(self, part: Part, row: Any, scenario: np.ndarray) -> str:
         try:

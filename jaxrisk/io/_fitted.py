@@ -1,5 +1,6 @@
 """Laws that a model file fits to data, by maximum likelihood."""
 
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -72,13 +73,27 @@ def _fitted(
     context = node.context
     if node.path not in context.fits:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            found = calibrate.fit(likelihood(), guess(), parameters=chosen)
+            found = calibrate.fit(
+                likelihood(), guess(), parameters=chosen and [_recounted(x, -1) for x in chosen]
+            )
         if not found.converged:
             raise ValueError(
                 found.status.message().replace(", or raise max_steps or tolerance", "")
             )
-        paths = [f"{node.path}.{name}".removesuffix(".value") for name in found.names]
+        paths = [
+            f"{node.path}.{_recounted(name, 1)}".removesuffix(".value") for name in found.names
+        ]
         context.fits[node.path] = found, dict(zip(paths, found.estimates.tolist(), strict=True))
     found, estimates = context.fits[node.path]
     values = [context.parameter(path, value) for path, value in estimates.items()]
     return Parameters(found.value, found.names).model(jnp.array(values))
+
+
+def _recounted(name: str, shift: int) -> str:
+    """A file counts the entries of a list from 1, and Python from 0. A table's are ages."""
+
+    def place(match: re.Match[str]) -> str:
+        numbers = (int(number) + shift for number in re.findall(r"\d+", match[0]))
+        return "".join(f"[{x}]" for x in numbers) if shift > 0 else str(list(numbers))
+
+    return re.sub(r"(?<!\bq)(\[[\d, ]+\])+", place, name)

@@ -184,7 +184,7 @@ def read_case(sections: dict[str, Node]) -> Case:
         def ended(amount: Any = None, **rule: Any) -> tuple[life.Policy, life.Basis]:
             return life.Exit(**rule).apply(policy, basis, amount)
 
-        return Case(*call(ended, within=_states, durations=_by_state)(sections["exit"]), valuation)
+        policy, basis = call(ended, within=_states, durations=_by_state)(sections["exit"])
     return Case(policy, basis, valuation)
 
 

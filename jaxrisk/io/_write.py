@@ -16,6 +16,8 @@ import xlsxwriter.exceptions
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
 REPORT = "report.html"
+TYPES = {"text": pl.String, "integer": pl.Int64, "number": pl.Float64}
+GUARDED = r"('*[=+\-@\t\r])"  # In CSV, text that starts so gets one more apostrophe.
 
 _SHEET_ROWS = 1_048_575
 
@@ -55,7 +57,7 @@ def write_results(
         outdated = _listed_files(manifest) - {*paths}
         for path, table in files.items():
             WRITERS[kind](table.frame, drafts[path], common | {"units": table.units})
-        listing = {p.name: {"rows": t.frame.height, "units": t.units} for p, t in files.items()}
+        listing = {path.name: _describe(table) for path, table in files.items()}
         listing |= {path.name: {} for path in pages}
         pages[manifest] = json.dumps(common | {"files": listing}, indent=2) + "\n"
         for path, text in pages.items():
@@ -80,6 +82,14 @@ def write_results(
     return list(drafts)
 
 
+def _describe(table: Table) -> dict[str, Any]:
+    columns = {
+        name: "integer" if kind.is_integer() else "text" if kind == pl.String else "number"
+        for name, kind in table.frame.schema.items()
+    }
+    return {"rows": table.frame.height, "columns": columns, "units": table.units}
+
+
 def _listed_files(manifest: Path) -> set[Path]:
     try:
         names = set(json.loads(manifest.read_bytes())["files"])
@@ -95,7 +105,7 @@ def sha256(path: Path) -> str:
 
 def _write_csv(frame: pl.DataFrame, path: Path, about: About) -> None:
     # A spreadsheet runs a cell that starts like a formula, even a quoted one.
-    text = pl.col(pl.String).str.replace(r"^([=+\-@\t\r])", "'$1")
+    text = pl.col(pl.String).str.replace(f"^{GUARDED}", "'$1")
     needs_mark = any(c.str.contains(r"[^\x00-\x7f]").any() for c in frame.select(text))
     frame.with_columns(text).write_csv(path, include_bom=needs_mark)
 

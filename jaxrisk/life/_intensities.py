@@ -300,9 +300,4 @@ def _times(inner: Hazard, factor: Coefficient, checked: bool = True) -> Hazard:
     def still_certain(now: Moment) -> Array:
         return certain(now) & (factor(now) > 0)
 
-    def force(now: Moment) -> Array:
-        # A table's missing cell must not spoil the derivative in the factor.
-        is_missing = jnp.isnan(cell := inner.force(now))
-        return jnp.where(is_missing, jnp.nan, factor(now) * jnp.where(is_missing, 0.0, cell))
-
-    return scaled._replace(force=force, certain=still_certain)
+    return scaled._replace(certain=still_certain)

@@ -5,7 +5,6 @@ add up geometrically, so they need not be stepped to. The number of dates has a 
 the loop is a scan, and reverse mode gives every derivative for the price of a few values.
 """
 
-import copy
 import functools
 import math
 from typing import Any
@@ -57,7 +56,8 @@ class Stepwise:
 
     def march(self, y: Pair, book: Book, wanted: Array) -> Progress:
         timeline, zero = self._schedule.timeline, jnp.zeros(())
-        marks = [clock.first() for clock in timeline.clocks]
+        marks, undefined = self._first_marks()
+        y = (y[0][0] + undefined, *y[0][1:]), y[1]
         first = Progress(timeline.start, marks, y, book, zero, zero, zero, wanted, jnp.array(False))
 
         # Solving a turn again is cheaper than storing its many intermediate arrays.
@@ -79,17 +79,14 @@ class Stepwise:
     def _turn(self, old: Progress) -> Progress:
         timeline = self._schedule.timeline
         date, rings = timeline.next_date(old.marks, without=self._periodic)
-        now = Moment(old.marks, old.time)
-        equation, is_defined = self._at(now)
-        # Between tied dates the rates matter only to derivatives, and need not exist.
-        moves = old.running & (is_defined | (date - old.time <= TIE))
-        date = jnp.where(moves, date, old.time)
-        rings, gap = [ring & moves for ring in rings], date - old.time
-
+        equation, now = self.equation, Moment(old.marks, old.time)
         (p, *waiting), integrals = equation.begin(now, old.y)
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
         (growth, *claims), paid = equation.slope(now, unit)
-        p += undefined_slope(moves & ~is_defined, gap)
+        moves = old.running & jnp.isfinite(growth)
+        date = jnp.where(moves, date, old.time)
+        rings, gap = [ring & moves for ring in rings], date - old.time
+
         interest, exposure = (
             equation.interest(now),
             p * gap * jnp.divide(*_mean_growth(growth * gap)),
@@ -120,15 +117,22 @@ class Stepwise:
             date, marks, y, book, old.width, steps, old.error, running, old.finished | ends
         )
 
-    def _at(self, now: Moment) -> tuple[Kolmogorov, Array]:
-        """The equation with zero for a force that is not a number, and whether all were."""
-        forces = {key: force(now) for key, force in self.equation.forces.items()}
-        equation, is_defined = copy.copy(self.equation), jnp.array(True)
-        equation.forces = {}
-        for key, force in forces.items():
-            equation.forces[key] = lambda _, x=force: jnp.where(jnp.isfinite(x), x, 0.0)
-            is_defined &= jnp.isfinite(force)
-        return equation, is_defined
+    def _first_marks(self) -> tuple[list[Any], Array]:
+        """The marks at the start, and a zero that says which derivatives do not exist.
+
+        A birthday at the start is still ahead, for the sake of derivatives from the left. At a
+        table's first age there is nothing to the left, so it is passed at once.
+        """
+        timeline = self._schedule.timeline
+        marks, origins = [clock.first() for clock in timeline.clocks], [timeline.start]
+        forces = [force(Moment(marks, timeline.start)) for force in self.equation.forces.values()]
+        is_missing = jnp.isnan(jax.lax.stop_gradient(sum(forces)))
+        for place, clock in enumerate(timeline.clocks):
+            if isinstance(clock, Every) and place not in self._periodic:
+                is_due = clock.date(marks[place]) <= timeline.start + TIE
+                marks[place] = clock.advance(marks[place], is_missing & is_due)
+                origins.append(clock.origin)  # pyright: ignore
+        return marks, undefined_slope(is_missing, origins)
 
     def _passed(self, place: int, date: Array, rings: list[Array]) -> Array:
         """The number of the first instalment after `date`. At a tie, the clocks' ranks decide."""

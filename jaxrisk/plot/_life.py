@@ -2,14 +2,26 @@
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxrisk import life
+from jaxrisk._numerics.checks import Status
+from jaxrisk.life._stay_valuation import stay_checks
 from jaxrisk.plot import _draw
 
 _TIME = "Years since issue"
+
+
+def _times(policy: life.Policy, basis: life.Basis, count: int) -> np.ndarray:
+    """Over the term, but not past the close of a table, where nobody is left to hold a reserve."""
+    times = np.linspace(0.0, float(policy.term), count)
+    check = jax.vmap(lambda t: Status.of(stay_checks(policy, basis, t, jnp.ones(()))).ok)
+    is_valid = np.asarray(jax.jit(check)(times))
+    return times[is_valid] if is_valid[0] else times
 
 
 def reserves(
@@ -21,7 +33,7 @@ def reserves(
     ax: Axes | None = None,
 ) -> Axes:
     """The reserve over the term, at duration zero, in `states`: by default all that have one."""
-    times = np.linspace(0.0, float(policy.term), 121)
+    times = _times(policy, basis, 121)
     names = list(
         basis.states if states is None else [states] if isinstance(states, str) else states
     )
@@ -43,11 +55,12 @@ def duration_surface(
     ax: Axes | None = None,
 ) -> Axes:
     """The reserve of `state`, by the time since issue and the time spent in the state."""
-    times = np.linspace(0.0, float(policy.term), 61)[:, None]
+    times = _times(policy, basis, 61)[:, None]
     durations = np.linspace(0.0, max_duration, 41)
     values = life.reserve(policy, basis, times, state, durations, premium)
     labels = _TIME, f"Years {state}", "Reserve"
-    return _draw.heat_map(*np.broadcast_arrays(times, durations), values, labels=labels, ax=ax)
+    times, durations = np.broadcast_arrays(times, durations)
+    return _draw.heat_map(times, durations, values, labels=labels, ax=ax)
 
 
 def cash_flows(

@@ -37,4 +37,5 @@ def heat_map(found: sweep.Result, name: str | None = None, *, ax: Axes | None = 
         for x in found._axes
     ]
     labels = [*(axis.name for axis in found._axes), str(name)]
-    return _draw.heat_map(*np.meshgrid(*ticks, indexing="ij"), values, labels=labels, ax=ax)
+    x, y = np.meshgrid(*ticks, indexing="ij")
+    return _draw.heat_map(x, y, values, labels=labels, ax=ax)

@@ -65,7 +65,7 @@ class Chain(eqx.Module):
         if len(levels) > 1:
             following = np.eye(len(levels))[[*range(1, len(levels)), -1]]
             routing = jnp.kron(following, jnp.eye(len(states) // len(levels)))
-        initial = levels[0].initial if isinstance(levels[0], Regimes) else None
+        initial = getattr(next(iter(levels)), "initial", None)
         return cls(tuple(groups), tuple(generators), routing, initial, members)
 
     @property

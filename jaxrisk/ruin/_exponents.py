@@ -190,7 +190,7 @@ def _classical_asymptote(model: Surplus, u: Array, regime: Array | None) -> tupl
 @checked
 def _solved_asymptote(found: Estimate, u: Array) -> tuple[Array, Status]:
     root, checks = Cumulant.of(found.request.model).exponent()
-    points = jax.lax.stop_gradient(_DEPTHS / root)
+    points = jax.lax.stop_gradient(jnp.divide(_DEPTHS, root))
     verdict = found.judge(points)
     nearer, constant = verdict.value * jnp.exp(root * points)
     error = jnp.abs(nearer / constant - 1) + verdict.error[1] / verdict.value[1]

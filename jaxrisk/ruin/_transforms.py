@@ -113,7 +113,7 @@ def _talbot(count: int) -> tuple[np.ndarray, np.ndarray]:
 def _inverted(rates: Array, weights: Array, ratio: Array, count: int) -> Array:
     nodes, factors = _talbot(count)
     # The ladder height's transform, Σ w r / (s + r), in real arithmetic.
-    shifted = nodes.real[:, None] + rates
-    shares = weights * rates / (shifted**2 + nodes.imag[:, None] ** 2)
-    ladder = jnp.sum(shares * shifted, axis=1) - 1j * nodes.imag * shares.sum(axis=1)
+    shifted = np.real(nodes)[:, None] + rates
+    shares = weights * rates / (shifted**2 + np.imag(nodes)[:, None] ** 2)
+    ladder = jnp.sum(shares * shifted, axis=1) - 1j * np.imag(nodes) * shares.sum(axis=1)
     return jnp.sum(factors / nodes * ratio * (1 - ladder) / (1 - ratio * ladder)).real

@@ -93,7 +93,8 @@ def table(
         return as_float(f(chosen.model(x)), "The result of f")
 
     def with_value(x: Array) -> tuple[Array, Array]:
-        return (result(x),) * 2
+        value = result(x)
+        return value, value
 
     derivatives, value = jax.jacrev(with_value, has_aux=True)(chosen.values)
     if not is_traced(value) and jnp.isnan(value).any():

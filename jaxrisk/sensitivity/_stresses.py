@@ -12,15 +12,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._display import data_frame, text_table
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.functions import Function, number_or_function
-from jaxrisk._parameters import Model, Parameters, with_arrow
+from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
 from jaxrisk.life import Basis, Scaled, Shifted
 from jaxrisk.life._basis import Transition, require_known
+from jaxrisk.life._policy import replaced
 
 if TYPE_CHECKING:
     import polars as pl
 
 Target = str | Transition
-Changes = Mapping[Target, ArrayLike | Callable[[Array], ArrayLike]]
+Changes = Mapping[Any, ArrayLike | Callable[[Array], ArrayLike]]  # By `Target`.
 
 
 def _changes(changes: Changes | None, name: str) -> dict[str, Array | Function]:
@@ -65,7 +66,7 @@ def apply_all(
     stresses: Sequence[Stress], model: Model, sizes: Array, only: Sequence[str] | None = None
 ) -> Model:
     """Each stress at its own size. One structure then serves them all, and compiles once."""
-    known = {"→".join(key): key for key in model.intensities} if isinstance(model, Basis) else {}
+    known = _transitions(model)
     changes = [
         (name, is_factor, _Partly(change, size, float(is_factor)))
         for stress, size in zip(stresses, sizes, strict=True)
@@ -100,10 +101,32 @@ class _Partly(eqx.Module):
         return self.neutral + self.size * (self.change - self.neutral)
 
 
-def _with_intensity(basis: Any, key: Transition, is_factor: bool, change: Any) -> Any:
-    old = basis.intensities[key]
-    new = Scaled(old, factor=change) if is_factor else Shifted(old, force=change)
-    return eqx.tree_at(lambda x: x.intensities[key], basis, new)
+def _is_basis(node: Any) -> bool:
+    return isinstance(node, Basis)
+
+
+def _transitions(model: Any) -> dict[str, list[tuple[int, Transition]]]:
+    """The transitions that each name stands for, with the place of their basis among the leaves.
+
+    A bare transition stands for that of every basis in the model.
+    """
+    found: dict[str, list[tuple[int, Transition]]] = {}
+    for place, (path, node) in enumerate(named_leaves(model, _is_basis)):
+        for key in node.intensities if _is_basis(node) else ():
+            for name in {"→".join(key), f"{path}.{'→'.join(key)}".removeprefix(".")}:
+                found.setdefault(name, []).append((place, key))
+    return found
+
+
+def _with_intensity(
+    model: Any, targets: list[tuple[int, Transition]], is_factor: bool, change: Any
+) -> Any:
+    nodes, structure = jax.tree.flatten(model, _is_basis)
+    for place, key in targets:
+        old = nodes[place].intensities[key]
+        new = Scaled(old, factor=change) if is_factor else Shifted(old, force=change)
+        nodes[place] = replaced(nodes[place], intensities=nodes[place].intensities | {key: new})
+    return jax.tree.unflatten(structure, nodes)
 
 
 class Stressed(eqx.Module):
@@ -171,7 +194,7 @@ def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress
             except ValueError as error:
                 raise ValueError(f"Under the stress {name!r}: {error}") from None
         stressed = jnp.stack(stressed, axis=-1)
-    return Stressed(value, tuple(named), stressed, jax.jacfwd(result)(none))
+    return Stressed(value, tuple(named), stressed, jax.jacrev(result)(none))
 
 
 def solvency_ii(
@@ -196,10 +219,10 @@ def solvency_ii(
             isinstance(x, str) and "→" not in with_arrow(x) for x in transitions
         ):
             raise ValueError(f'{kind} must be a list of transitions, such as [("alive", "dead")].')
-    end = as_float(t, "t") + 1
+    start = as_float(t, "t")
 
     def first_year(during: float, after: float) -> Callable[[Array], Array]:
-        return lambda time: jnp.where(time < end, during, after)
+        return lambda time: jnp.where((time >= start) & (time < start + 1), during, after)
 
     factors: dict[str, Any] = {
         "mortality": dict.fromkeys(mortality, 1.15),

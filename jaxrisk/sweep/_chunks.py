@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrisk._numerics.checks import Status
+
 
 class Piece(NamedTuple):
     """Results for some cells. A cell is one scenario, or a sum of them."""
@@ -13,6 +15,11 @@ class Piece(NamedTuple):
     outputs: Any
     failures: np.ndarray
     first_failure: np.ndarray  # Its flat position in the whole grid.
+
+
+def _has_status(node: Any) -> bool:
+    """A solver's full result may hold NaN for what does not apply, so its status decides."""
+    return isinstance(getattr(node, "status", None), Status)
 
 
 def block_for(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
@@ -47,8 +54,9 @@ class Chunks:
         real, bad = np.ones(self.block, bool), np.zeros(self.block, bool)
         for position, size in zip(positions, self.shape, strict=True):
             real &= position < size
-        for leaf in jax.tree.leaves(outputs):
-            bad |= np.isnan(leaf).any(axis=tuple(range(len(self.block), leaf.ndim)))
+        for part in jax.tree.leaves(outputs, _has_status):
+            failed = ~part.status.ok if _has_status(part) else np.isnan(part)
+            bad |= failed.any(axis=tuple(range(len(self.block), failed.ndim)))
 
         def total(leaf: np.ndarray) -> np.ndarray:
             counted = real.reshape(self.block + (1,) * (leaf.ndim - real.ndim))

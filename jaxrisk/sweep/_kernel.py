@@ -56,7 +56,7 @@ class Kernel:
         traced = self._traced
         digest = hashlib.sha256(traced.lower().as_text().encode())
         for leaf in [*traced.jaxpr.consts, *jax.tree.leaves([x.varying for x in grid._axes])]:
-            is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
             array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
             digest.update(f"{array.dtype}{array.shape}".encode())
             digest.update(array.ravel().view(np.uint8).data)

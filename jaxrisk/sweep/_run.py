@@ -137,8 +137,9 @@ class Plan:
                     own = chunks.reduce(turn[rank], outputs)
             pieces = _team.gather(own or chunks.empty(self._kernel.outputs, chunks.block))
             with _team.together():
-                for number, piece in zip(turn, pieces, strict=False) if store else ():
-                    store.save(number, piece)
+                for number, piece in zip(turn, pieces, strict=False):
+                    if store is not None:
+                        store.save(number, piece)
             yield from pieces[: len(turn)]
 
     def _inputs(self, grid: Grid, chunks: Chunks) -> dict[str, Any]:

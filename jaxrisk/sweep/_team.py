@@ -39,5 +39,5 @@ def together() -> Iterator[None]:
     except Exception:
         gather(np.array(True))
         raise
-    if any(failed := gather(np.array(False))):
-        raise ConnectionError(f"Process {np.argmax(failed)} of the sweep failed; see its message.")
+    if any(failed := list(map(bool, gather(np.array(False))))):
+        raise ConnectionError(f"Process {failed.index(True)} of the sweep failed; see its message.")

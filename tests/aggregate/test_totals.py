@@ -12,6 +12,8 @@ from scipy import integrate, special, stats
 from jaxrisk import aggregate
 from jaxrisk import distributions as dist
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([0.3, 0.9, 0.995])
 
 

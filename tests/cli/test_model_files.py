@@ -149,3 +149,19 @@ def test_several_lives_an_exit_and_random_interest(tmp_path):
     rule = life.Exit(within=couple.any_alive)
     expected = rule.apply(policy, life.Basis(couple.intensities, interest), 7)
     assert eqx.tree_equal((case.policy, case.basis), expected)
+
+
+def test_fitted_numbers_count_from_one(tmp_path):
+    (tmp_path / "claims.csv").write_text("loss\n1\n3\n")
+    text = """[surplus]
+    premium = 9
+    claim_rate = 1
+    claims.kind = "fitted"
+    claims.file = "claims.csv"
+    claims.parameters = ["laws[1]"]
+    claims.law.kind = "mixture"
+    claims.law.weights = [1, 0]
+    claims.law.laws = [{ kind = "exponential", mean = 5 }, { kind = "exponential", mean = 5 }]"""
+    found = read_ruin(opened(tmp_path, text))
+    assert found.parameters["surplus.claims.laws[1].mean"] == pytest.approx(2)
+    assert [float(law.mean()) for law in found.model.claims.laws] == pytest.approx([2, 5])

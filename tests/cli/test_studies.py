@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxrisk.cli import main
 
+pytestmark = pytest.mark.slow
+
 LIFE = """format = 1
 currency = "<script>$a^$"
 policies = { file = "policies.csv", id = "id", count = "n" }
@@ -78,6 +80,10 @@ def test_every_study_and_the_report(run, tmp_path, capsys):
     expected = COUNTS @ (reserves(0.05, agreed) + 10 * np.exp(-0.05 * (TERMS - 2)))
     assert_allclose(stressed["mixed"]["reserve"], expected, rtol=1e-8)
     assert_allclose(stressed["longevity"]["reserve"], COUNTS @ reserves(0.056, agreed), rtol=1e-8)
+    # The premium's year of catastrophe is the first from issue.
+    left = np.exp(-0.0615 - 0.06 * (TERMS - 1))
+    annuity = -np.expm1(-0.0615) / 0.0615 + (np.exp(-0.0615) - left) / 0.06
+    assert_allclose(stressed["catastrophe"]["premium"], COUNTS @ (100 * left / annuity), rtol=1e-8)
     estimate = COUNTS @ reserves(0.06 + 1e-20j, agreed).imag / 1e-20 * 0.003
     assert_allclose(stressed["mortality"]["reserve_estimate"], estimate, rtol=1e-7)
 

@@ -11,6 +11,8 @@ from scipy import integrate
 
 from jaxrisk import life
 
+pytestmark = pytest.mark.slow
+
 FORCE, SICK = 0.03, 0.2
 INTEREST = life.Interest(force=FORCE)
 

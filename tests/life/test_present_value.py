@@ -13,6 +13,8 @@ from scipy.linalg import expm
 
 from jaxrisk import life
 
+pytestmark = pytest.mark.slow
+
 MU, DELTA, TERM = 0.04, 0.03, 20.0
 
 

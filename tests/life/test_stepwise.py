@@ -96,3 +96,16 @@ def test_monthly_payments_and_second_derivatives_against_a_sum(force):
 def test_rates_that_move_between_dates_are_left_to_the_adaptive_solver(mortality):
     policy = life.Policy(age=60, term=5, state="alive", year=2020)
     assert not applies(policy, life.Basis({("alive", "dead"): mortality}, life.Interest(force=0.0)))
+
+
+def test_at_the_first_age_only_the_age_has_no_derivative():
+    basis = life.Basis(
+        {("alive", "dead"): life.LifeTable(ages=AGES, q=Q)}, life.Interest(force=0.0)
+    )
+
+    def value(age, term):
+        policy = life.Policy(age=age, term=term, state="alive", benefits=[life.Annuity("alive", 1)])
+        return life.reserve(policy, basis)
+
+    assert jax.jacfwd(value, 1)(60.0, 0.5) == pytest.approx(0.98**0.5)
+    np.testing.assert_allclose(jax.grad(value, (0, 1))(60.0, 0.5), [np.nan, 0.98**0.5])

@@ -9,6 +9,8 @@ from jaxrisk import ruin
 from tests.ruin import exact
 from tests.ruin.test_environments import TWO, U, regimes, surplus, switching
 
+pytestmark = pytest.mark.slow
+
 CLAIMS = dist.Exponential(mean=1.0)
 
 

@@ -8,6 +8,8 @@ from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.0, 5.0, 20.0])
 CLAIMS = dist.Exponential(mean=1.0)
 

@@ -9,6 +9,8 @@ from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.5, 5.0, 25.0])
 # Premium, claim rate, mean claim and volatility by regime. The second makes a loss.
 TWO = np.array([[1.0, 1.5], [0.4, 1.2], [1.0, 1.5], [0.3, 0.8]])

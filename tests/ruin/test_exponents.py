@@ -10,6 +10,8 @@ from jaxrisk import ruin
 from tests.ruin import exact
 from tests.ruin.test_environments import TWO, U, regimes, surplus, switching
 
+pytestmark = pytest.mark.slow
+
 GENERATOR = np.array([[-0.2, 0.2], [0.6, -0.6]])
 
 

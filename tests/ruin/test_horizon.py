@@ -10,6 +10,8 @@ from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.0, 1.0, 5.0, 15.0])
 CLAIMS = dist.Exponential(mean=1.0)
 

@@ -10,6 +10,8 @@ from scipy import integrate, stats
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 
+pytestmark = pytest.mark.slow
+
 Z = np.array([-3.0, 0.0, 5.0, 10.0, 40.0])
 U = np.array([0.0, 1.0, 4.0])
 

@@ -117,3 +117,26 @@ def mean(law):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("name", [DEATH, "basis.alive->dead"])
+def test_a_stress_finds_a_transition_at_any_depth(name):
+    model = {"basis": life.Basis({DEATH: life.Gompertz(b=1e-4, c=1.1)}, life.Interest(force=0.0))}
+    law = sensitivity.Stress(scale={name: 1.15}).apply(model)["basis"].intensities[DEATH]
+    assert law(50.0) == pytest.approx(1.15e-4 * 1.1**50)
+
+
+def test_a_stress_of_one_age_in_a_table_that_closes():
+    policy = life.Policy(
+        age=60, term=9, state="alive", benefits=[life.Annuity("alive", 1, frequency=1)]
+    )
+    basis = life.Basis({DEATH: life.LifeTable(ages=[60, 61], q=[0.1, 1])}, life.Interest(force=0.0))
+    named = {"one": sensitivity.Stress(add={"*.q[60]": 0.2})}
+    found = sensitivity.stresses(lambda basis: life.reserve(policy, basis), basis, named)
+    np.testing.assert_allclose([found.changes, found.estimates], -0.2)
+
+
+def test_whole_numbers_count_and_a_wrong_sum_is_not_mended():
+    assert sensitivity.table(lambda x: x @ x, np.array([1, 2])).derivatives.tolist() == [2, 4]
+    with pytest.raises(ValueError, match="probabilities"):
+        sensitivity.table(mean, dist.Discrete(values=[1, 2], probabilities=[0.2, 0.3]))

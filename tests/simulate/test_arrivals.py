@@ -9,6 +9,8 @@ from tests.ruin import exact
 from tests.ruin.test_arrivals import gamma_exact, gamma_levels, gamma_waits, markov_cox
 from tests.ruin.test_environments import TWO, regimes, surplus, switching
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.0, 2.0, 5.0])
 
 

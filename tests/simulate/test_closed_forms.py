@@ -9,6 +9,8 @@ from scipy import integrate, special, stats
 from jaxrisk import distributions as dist
 from jaxrisk import ruin, simulate
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.0, 1.0, 3.0])
 PATHS = 16_384
 

@@ -7,6 +7,8 @@ import pytest
 
 from jaxrisk import life, simulate
 
+pytestmark = pytest.mark.slow
+
 PATHS = 10_000
 FLAT = life.Basis({("alive", "dead"): 0.02}, life.Interest(force=0.03))
 ANNUITY = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])

@@ -12,6 +12,8 @@ import pytest
 from jaxrisk import distributions as dist
 from jaxrisk import ruin, simulate
 
+pytestmark = pytest.mark.slow
+
 U = np.array([0.5, 2.0, 5.0])
 HORIZON = 3.0
 SETTINGS = {"paths": 10_240, "step": 0.25}

@@ -12,6 +12,8 @@ import pytest
 
 from jaxrisk.cli import main
 
+pytestmark = pytest.mark.slow
+
 MODEL = """format = 1
 policies.file = "policies.csv"
 interest.force = 0.03

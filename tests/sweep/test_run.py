@@ -163,3 +163,13 @@ def test_a_resume_with_changed_inputs_is_refused(tmp_path, solved):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_full_solution_is_judged_by_its_status():
+    policies = life.Policy(
+        age=40, term=np.array([1, -1]), state="a", benefits=[life.Annuity("a", 1)]
+    )
+    basis = life.Basis({("a", "d"): 0.02}, life.Interest(force=0.0))
+    found = sweep.run(lambda policy: life.solve(policy, basis), policies)
+    assert found.ok.tolist() == [True, False]
+    assert "term is -1" in found.reason(1)

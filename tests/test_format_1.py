@@ -1,0 +1,45 @@
+"""Model files and results of format 1, which every release must open. Never change these files."""
+
+from pathlib import Path
+
+import pytest
+from polars.testing import assert_frame_equal
+
+from jaxrisk import io
+from jaxrisk.cli import main
+
+SAVED = Path(__file__).with_name("format_1")
+
+
+@pytest.mark.parametrize("model", sorted(SAVED.glob("*.toml")), ids=lambda path: path.stem)
+def test_a_model_file_opens(model):
+    assert main(["check", str(model)]) == 0
+
+
+def test_a_model_file_gives_its_saved_results(tmp_path):
+    assert main(["run", str(SAVED / "life.toml"), "-o", str(tmp_path)]) == 0
+    found = io.read_results(tmp_path)
+    for name, saved in io.read_results(SAVED / "csv").items():
+        saved = saved.drop("reserve_error", strict=False)
+        assert_frame_equal(found[name].select(saved.columns), saved, rel_tol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["csv", "json", "parquet", "xlsx"])
+def test_results_open_whole(kind):
+    tables = io.read_results(SAVED / kind)
+    assert list(tables) == ["valuation", "totals", "sensitivities"]
+    assert tables["valuation"]["id"].to_list() == ["007", "=1+1", "'-Åse"]
+    for name, table in io.read_results(SAVED / "csv").items():
+        assert_frame_equal(tables[name], table, rel_tol=1e-14)
+
+
+def test_a_later_format_or_a_cut_table_is_refused(tmp_path):
+    for path in (SAVED / "csv").iterdir():
+        (tmp_path / path.name).write_bytes(path.read_bytes())
+    table, manifest = tmp_path / "valuation.csv", tmp_path / "run.json"
+    table.write_bytes(b"".join(table.read_bytes().splitlines(keepends=True)[:-1]))
+    with pytest.raises(ValueError, match="has 2 rows, not 3"):
+        io.read_results(tmp_path)
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 99'))
+    with pytest.raises(ValueError, match="format is 99"):
+        io.read_results(tmp_path)
