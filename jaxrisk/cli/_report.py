@@ -21,7 +21,7 @@ h2 { border-bottom: 1px solid #c9d2dc; margin-top: 2.5rem; }
 h3, figcaption { font-size: 1rem; font-weight: 600; margin: 1.5rem 0 .4rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e4e9ee; }
-.text { text-align: left; overflow-wrap: anywhere; }
+.text { text-align: left; }
 .wide, pre { overflow-x: auto; }
 .plots { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(26rem, 100%), 1fr));
          gap: 0 2rem; }

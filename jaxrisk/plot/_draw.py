@@ -67,5 +67,8 @@ def heat_map(x: Any, y: Any, z: Any, *, labels: Sequence[str], ax: Axes | None =
     ax = canvas(ax, *labels[:2])
     ax.set_facecolor("lightgrey")
     mesh = ax.pcolormesh(xs, ys, np.ma.masked_invalid(cells), shading="nearest", rasterized=True)
+    for axis, ticks in (ax.xaxis, xs), (ax.yaxis, ys):
+        if len(ticks) <= 6:
+            axis.set_ticks(ticks)
     ax.figure.colorbar(mesh, ax=ax, label=plain(labels[2]))
     return ax

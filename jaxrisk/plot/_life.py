@@ -76,6 +76,7 @@ def cash_flows(
         above, below = above + np.maximum(flow, 0), below + np.minimum(flow, 0)
         names.append(f"{name}: {type(payment).__name__}")
     ax.axhline(0, color="black", linewidth=0.8)
+    ax.locator_params(axis="x", integer=True)
     ax.use_sticky_edges = False
     _draw.legend(ax, bars, names)
     return ax
