@@ -87,9 +87,9 @@ class Perpetuity(eqx.Module):
         """(s² + (2 μ_1 - μ_2) (E Z)²) / μ_2, with s² the variance of P_1. Infinite if μ_2 <= 0."""
         return _with_infinities(*_moment(self.surplus, _optional(horizon), 2))
 
-    def cdf(self, z: Argument, **options: Unpack[Options]) -> Result:
-        """H(z) = P(Z <= z). Its derivative in z is the density."""
-        return _cdf(*self._solve(options), as_float(z, "z"))
+    def cdf(self, x: Argument, **options: Unpack[Options]) -> Result:
+        """H(x) = P(Z <= x). Its derivative in x is the density."""
+        return _cdf(*self._solve(options), as_float(x, "x"))
 
     def quantile(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The least z with H(z) >= p, for 0 < p < 1."""
@@ -200,7 +200,7 @@ def _distribution(solved: Solved, z: Array) -> tuple[Array, Array]:
 @checked
 def _cdf(surplus: Surplus, tolerance: Array, solved: Solved, z: Array) -> tuple[Array, Status]:
     value, error = _distribution(solved, z)
-    checks = Check(~jnp.isnan(z), "z is nan; give a number."), accurate(error, tolerance, _REMEDY)
+    checks = Check(~jnp.isnan(z), "x is nan; give a number."), accurate(error, tolerance, _REMEDY)
     return jnp.where(jnp.isinf(z), z > 0, value), Status.of([*_checks(surplus, tolerance), *checks])
 
 

@@ -170,8 +170,8 @@ def paths(
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
     >>> found = simulate.paths(Surplus(premium=-2.0), 3.0, [0.0, 1.0, 2.0], seed=0, paths=1)
-    >>> print(found.reserves, found.ruin_times)
-    [[3. 1. 0.]] [1.5]
+    >>> print(found.reserves[0], found.ruin_times[0])
+    [3. 1. 0.] 1.5
     """
     times = as_float(times, "times")
     if times.ndim != 1 or times.size == 0:
