@@ -1,27 +1,23 @@
 """Derivatives in named parameters, and what follows from them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._display import data_frame, text_table
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.checks import Check, Status, nan_unless, raise_failure
 from jaxrisk._parameters import Choice, Model, Parameters, with_arrow
 from jaxrisk.life import Basis, ForwardCurve, SpotCurve
 from jaxrisk.life._basis import require_known
-
-if TYPE_CHECKING:
-    import polars as pl
+from jaxrisk.sensitivity._listing import Listing
 
 
-class Table(eqx.Module):
+class Table(Listing):
     """What `table` gives. It prints as a table, and `table["claim_rate"]` is one derivative.
 
     Attributes:
@@ -31,8 +27,6 @@ class Table(eqx.Module):
         hessian: With `second_order`, ∂²y/∂x∂x on the last two axes, and otherwise None.
     """
 
-    value: Float[Array, "*shape"]
-    names: tuple[str, ...] = eqx.field(static=True)
     parameters: Float[Array, " parameter"]
     derivatives: Float[Array, "*shape parameter"]
     hessian: Float[Array, "*shape parameter parameter"] | None
@@ -46,27 +40,15 @@ class Table(eqx.Module):
         require_known(name := with_arrow(name), self.names, "The parameter")
         return self.derivatives[..., self.names.index(name)]
 
-    def to_frame(self) -> "pl.DataFrame":
-        """A polars frame with a row for each parameter, and for each `entry` of an array."""
-        return data_frame(self._columns())
-
-    def __str__(self) -> str:
-        return repr(self) if is_traced(self) else text_table(self._columns())
-
-    def _columns(self) -> dict[str, Any]:
-        entries, count = self.value.size, len(self.names)
-        columns: dict[str, Any] = (
-            {"entry": np.arange(entries).repeat(count)} if entries != 1 else {}
-        )
-        columns |= {
-            "parameter": self.names * entries,
-            "value": jnp.broadcast_to(self.parameters, self.derivatives.shape).ravel(),
-            "derivative": self.derivatives.ravel(),
-            "elasticity": self.elasticities.ravel(),
+    def _numbers(self) -> tuple[str, dict[str, Array]]:
+        numbers = {
+            "value": jnp.broadcast_to(self.parameters, self.derivatives.shape),
+            "derivative": self.derivatives,
+            "elasticity": self.elasticities,
         }
         if self.hessian is not None:
-            columns["second_derivative"] = jnp.diagonal(self.hessian, axis1=-2, axis2=-1).ravel()
-        return columns
+            numbers["second_derivative"] = jnp.diagonal(self.hessian, axis1=-2, axis2=-1)
+        return "parameter", numbers
 
 
 def table(

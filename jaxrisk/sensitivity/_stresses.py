@@ -1,24 +1,20 @@
 """Named changes to the assumptions: a full revaluation beside the gradient's estimate."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._display import data_frame, text_table
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.functions import Function, number_or_function
 from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
 from jaxrisk.life import Basis, Scaled, Shifted
 from jaxrisk.life._basis import Transition, require_known
 from jaxrisk.life._policy import replaced
-
-if TYPE_CHECKING:
-    import polars as pl
+from jaxrisk.sensitivity._listing import Listing
 
 Target = str | Transition
 Changes = Mapping[Any, ArrayLike | Callable[[Array], ArrayLike]]  # By `Target`.
@@ -129,7 +125,7 @@ def _with_intensity(
     return jax.tree.unflatten(structure, nodes)
 
 
-class Stressed(eqx.Module):
+class Stressed(Listing):
     """What `stresses` gives. It prints as a table.
 
     Attributes:
@@ -139,8 +135,6 @@ class Stressed(eqx.Module):
         estimates: The change that the gradient predicts for each.
     """
 
-    value: Float[Array, "*shape"]
-    names: tuple[str, ...] = eqx.field(static=True)
     stressed: Float[Array, "*shape stress"]
     estimates: Float[Array, "*shape stress"]
 
@@ -149,22 +143,9 @@ class Stressed(eqx.Module):
         """The change on full revaluation."""
         return self.stressed - self.value[..., None]
 
-    def to_frame(self) -> "pl.DataFrame":
-        """A polars frame with a row for each stress, and for each `entry` of an array."""
-        return data_frame(self._columns())
-
-    def __str__(self) -> str:
-        return repr(self) if is_traced(self) else text_table(self._columns())
-
-    def _columns(self) -> dict[str, Any]:
-        entries, count = self.value.size, len(self.names)
-        columns: dict[str, Any] = (
-            {"entry": np.arange(entries).repeat(count)} if entries != 1 else {}
-        )
+    def _numbers(self) -> tuple[str, dict[str, Array]]:
         numbers = {"stressed": self.stressed, "change": self.changes, "estimate": self.estimates}
-        return (
-            columns | {"stress": self.names * entries} | {k: x.ravel() for k, x in numbers.items()}
-        )
+        return "stress", numbers
 
 
 def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress]) -> Stressed:
