@@ -1,5 +1,6 @@
 """Turning what users pass into array leaves, and arithmetic that keeps gradients finite."""
 
+import operator
 from typing import Any
 
 import equinox as eqx
@@ -30,6 +31,10 @@ def as_float(value: Any, name: str) -> Array:
         ) from None
 
 
+def optional_float(value: Any, name: str) -> Array | None:
+    return None if value is None else as_float(value, name)
+
+
 def is_float(leaf: Any) -> bool:
     """Whether a leaf is a float or an array of them. Equinox's own test fails on a tracer."""
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
@@ -44,10 +49,16 @@ def require_scalar(value: Array, name: str) -> None:
         )
 
 
-def require_count(value: Any, name: str) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
-        raise ValueError(f"{name} is {value!r}; give a whole number, one or more.")
-    return int(value)
+def require_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:
+    """A setting that fixes a shape or a loop's length, and so cannot be traced."""
+    try:
+        count = None if isinstance(value, bool | np.bool_) else operator.index(value)
+    except TypeError:
+        count = None
+    if count is None or count < least or (most is not None and count > most):
+        span = f", {least} or more" if most is None else f" from {least} to {most}"
+        raise ValueError(f"{name} is {value!r}; give a whole number{span}.")
+    return count
 
 
 def require_tolerance(value: Any) -> float:
@@ -65,6 +76,11 @@ def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     """Like `jnp.clip`, but with the whole gradient at a bound, where `clip` halves it."""
     x = jnp.asarray(x)
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+def within(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """Removes rounding past a bound. The derivative stays: a value on its bound may have one."""
+    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike, default: ArrayLike = 0.0) -> Array:

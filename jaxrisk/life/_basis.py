@@ -1,7 +1,6 @@
 """The assumptions under which a policy is valued."""
 
-import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -54,10 +53,3 @@ def states_of(intensities: Mapping[Transition, Any]) -> tuple[str, ...]:
 
 def intensity_name(transition: Transition) -> str:
     return "the intensity {}→{}".format(*transition)
-
-
-def require_known(name: Any, known: Sequence[str], what: str) -> None:
-    if name not in known:
-        close = difflib.get_close_matches(str(name), known, n=1)
-        hint = f" Did you mean {close[0]!r}?" if close else ""
-        raise ValueError(f"{what} is {name!r}, which is not one of {', '.join(known)}.{hint}")

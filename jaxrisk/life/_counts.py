@@ -6,7 +6,8 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxrisk.life._basis import Transition, as_intensities, require_known, states_of
+from jaxrisk._numerics.names import require_known
+from jaxrisk.life._basis import Transition, as_intensities, states_of
 from jaxrisk.life._intensities import Intensity
 from jaxrisk.life._policy import Insurance, Payment, ReserveRefund, States, as_names, replaced
 

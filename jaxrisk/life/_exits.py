@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk.life._basis import Basis, require_known
+from jaxrisk._numerics.names import require_known
+from jaxrisk.life._basis import Basis
 from jaxrisk.life._durations import AtDuration
 from jaxrisk.life._policy import (
     GROUPS,

@@ -13,7 +13,8 @@ from jaxrisk._numerics.arrays import as_float, require_scalar
 from jaxrisk._numerics.checks import Check, finite, non_negative
 from jaxrisk._numerics.clocks import TIE
 from jaxrisk._numerics.functions import Function, number_or_function
-from jaxrisk.life._basis import Basis, Transition, require_known
+from jaxrisk._numerics.names import require_known
+from jaxrisk.life._basis import Basis, Transition
 from jaxrisk.life._intensities import ByDuration
 
 Amount = ArrayLike | Callable[..., Any] | ByDuration

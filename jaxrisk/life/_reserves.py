@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._numerics.arrays import as_float, divide
 from jaxrisk._numerics.checks import Check, Status, checked, finite, reported
-from jaxrisk.life._basis import Basis, require_known
+from jaxrisk._numerics.names import require_known
+from jaxrisk.life._basis import Basis
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book
 from jaxrisk.life._policy import Policy

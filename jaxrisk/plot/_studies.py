@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrisk import sensitivity, sweep
+from jaxrisk._numerics.names import require_known
 from jaxrisk._parameters import named_leaves
-from jaxrisk.life._basis import require_known
 from jaxrisk.plot import _draw
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.checks import Check, Status, nan_unless, raise_failure
+from jaxrisk._numerics.names import require_known
 from jaxrisk._parameters import Choice, Model, Parameters, with_arrow
 from jaxrisk.life import Basis, ForwardCurve, SpotCurve
-from jaxrisk.life._basis import require_known
 from jaxrisk.sensitivity._listing import Listing
 
 

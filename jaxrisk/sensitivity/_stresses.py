@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.functions import Function, number_or_function
+from jaxrisk._numerics.names import require_known
 from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
 from jaxrisk.life import Basis, Scaled, Shifted
-from jaxrisk.life._basis import Transition, require_known
+from jaxrisk.life._basis import Transition
 from jaxrisk.life._policy import replaced
 from jaxrisk.sensitivity._listing import Listing
 
