@@ -36,6 +36,9 @@ def misfit(mortality):
 found = calibrate.fit(misfit, life.Makeham(a=1e-3, b=1e-4, c=1.08), likelihood=True)
 print(found)
 unlisted = sensitivity.interval(
-    lambda law: premium(law, 70.0, 15.0), found.value, found.names, covariance=found.covariance
+    lambda law: premium(law, 70.0, 15.0),
+    found.value,
+    parameters=found.names,
+    covariance=found.covariance,
 )
 print(f"\nAt 70, for 15 years, the premium would be {unlisted.lower:.0f} to {unlisted.upper:.0f}.")

@@ -98,25 +98,25 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
 class LossLikelihood(Likelihood):
     """Minus the log-likelihood of a claim law, from `losses` counted from the ground up.
 
-    Only losses that reach `threshold` were reported, and a loss at its `limit` is known only to be
+    Only losses that reach `threshold` were reported, and a loss at its `cap` is known only to be
     at least that. Either is one number, or one for each loss. So a loss x adds
-    -log(f(x) / S(threshold)), with S(limit) in place of f(x) if it was capped.
+    -log(f(x) / S(threshold)), with S(cap) in place of f(x) if it was capped.
 
     >>> from jaxrisk import calibrate, distributions as dist
-    >>> losses = calibrate.LossLikelihood([12.0, 17.0, 30.0], threshold=10.0, limit=30.0)
+    >>> losses = calibrate.LossLikelihood([12.0, 17.0, 30.0], threshold=10.0, cap=30.0)
     >>> print(f"{calibrate.fit(losses, dist.Exponential(mean=5.0)).value.mean():.4f}")
     14.5000
     """
 
     losses: Float[Array, " loss"]
     threshold: Float[Array, " loss"]
-    limit: Float[Array, " loss"]
+    cap: Float[Array, " loss"]
 
-    def __init__(self, losses: Any, *, threshold: Any = None, limit: Any = None) -> None:
-        self.losses, self.threshold, self.limit = _columns(
+    def __init__(self, losses: Any, *, threshold: Any = None, cap: Any = None) -> None:
+        self.losses, self.threshold, self.cap = _columns(
             losses=losses,
             threshold=-jnp.inf if threshold is None else threshold,
-            limit=jnp.inf if limit is None else limit,
+            cap=jnp.inf if cap is None else cap,
         )
 
     def __call__(self, law: Law) -> Float[Array, ""]:
@@ -126,18 +126,18 @@ class LossLikelihood(Likelihood):
 
 @checked
 def _of_losses(data: LossLikelihood, law: Law) -> tuple[Array, Status]:
-    losses, threshold, limit = data.losses, data.threshold, data.limit
+    losses, threshold, cap = data.losses, data.threshold, data.cap
 
     def log_survival(x: Array, applies: Array) -> Array:
         return jnp.log(jnp.where(applies, law._survival(finite_part(x)), 1.0))
 
-    capped = losses >= limit
-    seen = jnp.where(capped, log_survival(limit, capped), law._log_density(losses))
+    capped = losses >= cap
+    seen = jnp.where(capped, log_survival(cap, capped), law._log_density(losses))
     terms = log_survival(threshold, threshold > -jnp.inf) - seen
     checks = [
         *law._checks(type(law).__name__),
         _each(jnp.isfinite(losses), "losses is {1}; give finite numbers.", losses),
-        _each(limit > threshold, "the limit, {1}, is not above the threshold.", limit),
+        _each(cap > threshold, "the cap, {1}, is not above the threshold.", cap),
         _each(losses >= threshold, "the loss {1} is below the threshold, {2}.", losses, threshold),
         _each(
             jnp.isfinite(terms),

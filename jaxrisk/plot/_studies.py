@@ -16,9 +16,11 @@ def tornado(found: sensitivity.Table | sensitivity.Stressed, *, ax: Axes | None 
             "Give what sensitivity.table or sensitivity.stresses found for one number."
         )
     if isinstance(found, sensitivity.Stressed):
-        return _draw.tornado(found.names, found.changes, found.estimates, label="Change", ax=ax)
-    changes, label = found.derivatives * found.parameters / 100, "Change for a parameter 1% larger"
-    return _draw.tornado(found.names, changes, None, label=label, ax=ax)
+        return _draw.tornado(found.names, found.changes, found.first_order, label="Change", ax=ax)
+    changes = found.derivatives * found.parameter_values / 100
+    return _draw.tornado(
+        found.names, changes, None, label="Change for a parameter 1% larger", ax=ax
+    )
 
 
 def heat_map(found: sweep.Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -22,19 +22,19 @@ class Table(Listing):
 
     Attributes:
         value: The result y, of any shape.
-        names, parameters: Each parameter x.
+        names, parameter_values: Each parameter x.
         derivatives: ∂y/∂x, with the parameter on the last axis.
         hessian: With `second_order`, ∂²y/∂x∂x on the last two axes, and otherwise None.
     """
 
-    parameters: Float[Array, " parameter"]
+    parameter_values: Float[Array, " parameter"]
     derivatives: Float[Array, "*shape parameter"]
     hessian: Float[Array, "*shape parameter parameter"] | None
 
     @property
     def elasticities(self) -> Float[Array, "*shape parameter"]:
         """(x / y) ∂y/∂x: the change in the result, in percent, for one percent more of x."""
-        return self.derivatives * self.parameters / self.value[..., None]
+        return self.derivatives * self.parameter_values / self.value[..., None]
 
     def __getitem__(self, name: str) -> Float[Array, "*shape"]:
         require_known(name := with_arrow(name), self.names, "The parameter")
@@ -42,7 +42,7 @@ class Table(Listing):
 
     def _numbers(self) -> tuple[str, dict[str, Array]]:
         numbers = {
-            "value": jnp.broadcast_to(self.parameters, self.derivatives.shape),
+            "parameter_value": jnp.broadcast_to(self.parameter_values, self.derivatives.shape),
             "derivative": self.derivatives,
             "elasticity": self.elasticities,
         }
@@ -54,8 +54,8 @@ class Table(Listing):
 def table(
     f: Callable[[Model], Any],
     model: Model,
-    parameters: Choice = None,
     *,
+    parameters: Choice = None,
     second_order: bool = False,
 ) -> Table:
     """The derivatives of `f(model)`, a number or an array, in the model's numbers.
@@ -65,9 +65,9 @@ def table(
 
     >>> from jaxrisk import distributions as dist, sensitivity
     >>> print(sensitivity.table(lambda law: law.mean(), dist.Pareto(shape=3.0, scale=4.0)))
-    parameter  value  derivative  elasticity
-    shape          3          -1        -1.5
-    scale          4         0.5           1
+    parameter  parameter_value  derivative  elasticity
+    shape                    3          -1        -1.5
+    scale                    4         0.5           1
     """
     chosen = Parameters(model, parameters)
 
@@ -128,7 +128,7 @@ def key_rates(f: Callable[[Basis], Any], basis: Basis) -> KeyRates:
         moved = eqx.tree_at(lambda x: getattr(x.interest, field), basis, rates + shift)
         return as_float(f(moved), "The result of f")
 
-    found = table(f, basis, f"interest.{field}")
+    found = table(f, basis, parameters=f"interest.{field}")
     return KeyRates(
         found.value,
         interest.maturities if is_curve else jnp.array([jnp.inf]),
@@ -149,8 +149,8 @@ class Interval(eqx.Module):
 def interval(
     f: Callable[[Model], Any],
     model: Model,
-    parameters: Choice = None,
     *,
+    parameters: Choice = None,
     covariance: Any,
     probability: ArrayLike = 0.95,
 ) -> Interval:
@@ -168,7 +168,7 @@ def interval(
         as_float(covariance, "covariance"),
         as_float(probability, "probability"),
     )
-    found = table(f, model, parameters)
+    found = table(f, model, parameters=parameters)
     if covariance.shape != (len(found.names),) * 2:
         raise ValueError(
             f"covariance has shape {covariance.shape}; give a row and a column for each of "

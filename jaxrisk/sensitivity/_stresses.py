@@ -133,11 +133,11 @@ class Stressed(Listing):
         value: The result without a stress.
         names: The stresses.
         stressed: The result under each, on the last axis.
-        estimates: The change that the gradient predicts for each.
+        first_order: The change that the gradient predicts for each.
     """
 
     stressed: Float[Array, "*shape stress"]
-    estimates: Float[Array, "*shape stress"]
+    first_order: Float[Array, "*shape stress"]
 
     @property
     def changes(self) -> Float[Array, "*shape stress"]:
@@ -145,7 +145,11 @@ class Stressed(Listing):
         return self.stressed - self.value[..., None]
 
     def _numbers(self) -> tuple[str, dict[str, Array]]:
-        numbers = {"stressed": self.stressed, "change": self.changes, "estimate": self.estimates}
+        numbers = {
+            "stressed": self.stressed,
+            "change": self.changes,
+            "first_order": self.first_order,
+        }
         return "stress", numbers
 
 
@@ -155,8 +159,8 @@ def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress
     >>> from jaxrisk import distributions as dist, sensitivity
     >>> heavier = {"heavier": sensitivity.Stress(add={"shape": -1.0})}
     >>> print(sensitivity.stresses(lambda law: law.mean(), dist.Pareto(shape=3, scale=4), heavier))
-    stress   stressed  change  estimate
-    heavier         4       2         1
+    stress   stressed  change  first_order
+    heavier         4       2            1
     """
     if not (isinstance(named, Mapping) and {type(x) for x in named.values()} == {Stress}):
         raise ValueError('The stresses must map names to Stress objects: {"name": Stress(...)}.')

@@ -18,6 +18,7 @@ from jaxrisk.life._reserves import place_of
 from jaxrisk.life._stay_valuation import duration_check, stay_checks
 from jaxrisk.simulate._life_path import Contract
 from jaxrisk.simulate._sampling import (
+    CHUNK_PATHS,
     Estimate,
     Seed,
     as_count,
@@ -34,16 +35,17 @@ class Histories(eqx.Module):
 
     Attributes:
         present_values: One for each history.
-        states: At each of `times`, as a place in `names`, which are the states of the basis.
+        state_indices: The state at each of `times`, as a place in `states`.
         counts: The number of each transition within the term.
         exit_times: When the `exit_rule` was first met, or infinity if not within the term.
+        states: Those of the basis.
     """
 
     present_values: Float[Array, " path"]
-    states: Int[Array, "path *time"]
+    state_indices: Int[Array, "path *time"]
     counts: dict[Transition, Int[Array, " path"]]
     exit_times: Float[Array, " path"]
-    names: tuple[str, ...] = eqx.field(static=True)
+    states: tuple[str, ...] = eqx.field(static=True)
 
     def mean(self) -> Estimate:
         return _mean(self.present_values)
@@ -73,7 +75,9 @@ class Histories(eqx.Module):
     def probabilities(self) -> dict[str, Estimate]:
         """Of each state at `times`."""
         spoilt = 0 * self.present_values[0]  # Integers cannot show a failure.
-        return {name: _mean((self.states == k) + spoilt) for k, name in enumerate(self.names)}
+        return {
+            name: _mean((self.state_indices == k) + spoilt) for k, name in enumerate(self.states)
+        }
 
     def exit_cdf(self, at: Any) -> Estimate:
         """The probability that the `exit_rule` is met by time `at`, and within the term."""
@@ -92,13 +96,13 @@ def histories(
     paths: int = 100_000,
     times: Any = (),
     exit_rule: life.Exit | None = None,
-    chunk_size: int = 2048,
+    chunk_size: int | None = None,
 ) -> Histories:
     """Simulates a policy from time `t`. The first arguments are those of `life.reserve`.
 
     The state is recorded at `times`. An `exit_rule` is only watched; to end the contract there,
-    simulate what its `apply` gives. `chunk_size` histories are followed at once, which changes no
-    result. Derivatives are NaN; take them from the solvers.
+    simulate what its `apply` gives. `chunk_size` histories, by default 2,048, are followed at once,
+    which changes no result. Derivatives are NaN; take them from the solvers.
 
     >>> from jaxrisk import life, simulate
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -118,6 +122,7 @@ def histories(
         raise ValueError(f"exit_rule is {exit_rule!r}; give a life.Exit.")
     given = {"t": t, "duration": duration, "premium": premium, "times": times}
     numbers = [as_float(x, name) for name, x in given.items()]
+    chunk_size = CHUNK_PATHS if chunk_size is None else chunk_size
     sizes = as_count(paths, "paths", 2), as_count(chunk_size, "chunk_size", 1)
     return _checked(_simulate, policy, basis, place, *numbers, exit_rule, as_key(seed), *sizes)
 

@@ -15,6 +15,7 @@ T = TypeVar("T")
 Seed = int | ArrayLike | PRNGKeyArray
 
 MOST_PATHS = 2**31 - 1
+CHUNK_PATHS = 2048
 
 
 class Estimate(eqx.Module):

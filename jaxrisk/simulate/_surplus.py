@@ -19,6 +19,7 @@ from jaxrisk.ruin._problem import Cause
 from jaxrisk.ruin._request import capital_check, require_model, scalar
 from jaxrisk.simulate._process import Path, Process
 from jaxrisk.simulate._sampling import (
+    CHUNK_PATHS,
     Estimate,
     Seed,
     as_count,
@@ -33,7 +34,7 @@ Capital = Float[ArrayLike, "*shape"]
 _PATHS = 100_000
 _MAX_STEPS = 1_000_000
 _FOREVER = 1e100  # Every tilted path is ruined long before.
-_CHUNK_PATHS, _CHUNK_RESERVES = 2048, 2**17
+_CHUNK_RESERVES = 2**17
 
 
 class Options(TypedDict, total=False):
@@ -110,7 +111,7 @@ def gerber_shiu(
     *,
     seed: Seed,
     penalty: Callable[[Array, Array], ArrayLike] | None = None,
-    discount: ArrayLike = 0.0,
+    discount: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Estimate:
     """E[exp(-discount τ) penalty(reserve just before ruin, deficit at ruin); τ <= horizon].
@@ -230,11 +231,12 @@ class _Payoff(eqx.Module):
         oscillation: float = 1,
         survival: float = 0,
         power: int = 0,
-        discount: ArrayLike = 0.0,
+        discount: ArrayLike | None = None,
         penalty: Function | None = None,
     ) -> "_Payoff":
         numbers = [jnp.asarray(x, float) for x in (claim, oscillation, survival, power)]
-        return cls(*numbers, scalar(discount, "discount"), penalty)  # pyright: ignore
+        force = scalar(0.0 if discount is None else discount, "discount")
+        return cls(*numbers, force, penalty)  # pyright: ignore
 
     def checks(self, u: Array) -> list[Check]:
         is_plain = (self.claim == self.oscillation) & (self.power == 0) & (self.discount == 0)
@@ -277,7 +279,7 @@ def _estimate(
     run, u = _Run.of(model, horizon, regime, seed, step, max_steps), as_float(u, "u")
     count = jnp.asarray(as_count(options.get("paths", _PATHS), "paths", 2))
     if (chunk_size := options.get("chunk_size")) is None:
-        chunk_size = min(_CHUNK_PATHS, 1 + _CHUNK_RESERVES // max(u.size, 1))
+        chunk_size = min(CHUNK_PATHS, 1 + _CHUNK_RESERVES // max(u.size, 1))
     return _checked(_average, run, u, payoff, tilt, count, as_count(chunk_size, "chunk_size", 1))
 
 

@@ -41,7 +41,7 @@ def test_truncated_and_capped_losses_match_scipy(unit):
         return np.sum(law.logsf(1) - np.where(losses < 25, law.logpdf(losses), law.logsf(25)))
 
     best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", options={"xatol": 1e-9})
-    data = calibrate.LossLikelihood(unit * losses, threshold=unit, limit=25 * unit)
+    data = calibrate.LossLikelihood(unit * losses, threshold=unit, cap=25 * unit)
     found = calibrate.fit(data, dist.Pareto(shape=5.0, scale=unit))
     np.testing.assert_allclose(found.estimates, np.exp(best.x) * [1, unit], rtol=1e-5)
 

@@ -16,7 +16,9 @@ def value(basis):
 
 def test_names_elasticities_and_second_order():
     basis = life.Basis({DEATH: life.Makeham(a=0.01, b=0.02, c=1.0)}, life.Interest(force=0.03))
-    found = sensitivity.table(value, basis, ["*.a", "alive->dead.b", "interest"], second_order=True)
+    found = sensitivity.table(
+        value, basis, parameters=["*.a", "alive->dead.b", "interest"], second_order=True
+    )
     exact = np.exp(-0.18)
     assert found.names == ("alive→dead.a", "alive→dead.b", "interest.force")
     np.testing.assert_allclose(found.elasticities, [-0.03, -0.06, -0.09], rtol=1e-8)
@@ -28,7 +30,9 @@ def test_names_elasticities_and_second_order():
 
 def test_each_age_of_a_table_that_closes():
     table = life.LifeTable(ages=[59, 60, 61, 62, 63], q=[0.05, 0.1, 0.2, 0.3, 1.0])
-    found = sensitivity.table(value, life.Basis({DEATH: table}, life.Interest(force=0.0)), "*.q")
+    found = sensitivity.table(
+        value, life.Basis({DEATH: table}, life.Interest(force=0.0)), parameters="*.q"
+    )
     assert found.names[1] == "alive→dead.q[60]"
     np.testing.assert_allclose(found.derivatives, [0, -0.56, -0.63, -0.72, 0], atol=1e-9)
 
@@ -61,7 +65,9 @@ def test_key_rates_of_annual_spot_rates():
 
 def test_an_interval_follows_the_order_of_the_names():
     law, covariance = dist.Gamma(shape=2.0, scale=3.0), [[0.04, 0.01], [0.01, 0.09]]
-    found = sensitivity.interval(lambda x: x.mean(), law, ["scale", "shape"], covariance=covariance)
+    found = sensitivity.interval(
+        lambda x: x.mean(), law, parameters=["scale", "shape"], covariance=covariance
+    )
     error = np.sqrt(4 * 0.04 + 12 * 0.01 + 9 * 0.09)
     np.testing.assert_allclose([found.standard_error, found.upper], [error, 6 + 1.959964 * error])
 
@@ -76,7 +82,7 @@ def test_solvency_stresses_against_closed_forms():
     found = sensitivity.stresses(lambda basis: life.reserve(SURVIVAL, basis, 0.5), basis, named)
     hazards = np.array([0.00375, -0.005, 0.02 * (0.35 + 0.375), 0.0625, -0.0625, 0.0015, 0.025])
     np.testing.assert_allclose(found.stressed, np.exp(-0.2 - hazards), rtol=1e-9)
-    np.testing.assert_allclose(found.estimates, -np.exp(-0.2) * hazards, rtol=1e-8)
+    np.testing.assert_allclose(found.first_order, -np.exp(-0.2) * hazards, rtol=1e-8)
     assert found.to_frame()["stress"].to_list() == list(named)
 
 
@@ -102,7 +108,7 @@ def mean(law):
     ("call", "message"),
     [
         (lambda: sensitivity.table(mean, dist.Exponential(mean=-1.0)), "mean is -1"),
-        (lambda: sensitivity.table(mean, LAW, "maen"), "Did you mean 'mean'"),
+        (lambda: sensitivity.table(mean, LAW, parameters="maen"), "Did you mean 'mean'"),
         (lambda: sensitivity.table(lambda x: {"a": 1}, LAW), "result of f"),
         (lambda: sensitivity.interval(mean, LAW, covariance=[[-1.0]]), "negative variance"),
         (lambda: sensitivity.interval(mean, LAW, covariance=np.eye(2)), "each of mean"),
@@ -133,7 +139,7 @@ def test_a_stress_of_one_age_in_a_table_that_closes():
     basis = life.Basis({DEATH: life.LifeTable(ages=[60, 61], q=[0.1, 1])}, life.Interest(force=0.0))
     named = {"one": sensitivity.Stress(add={"*.q[60]": 0.2})}
     found = sensitivity.stresses(lambda basis: life.reserve(policy, basis), basis, named)
-    np.testing.assert_allclose([found.changes, found.estimates], -0.2)
+    np.testing.assert_allclose([found.changes, found.first_order], -0.2)
 
 
 def test_whole_numbers_count_and_a_wrong_sum_is_not_mended():
