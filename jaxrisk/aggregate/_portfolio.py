@@ -49,11 +49,15 @@ class Portfolio(eqx.Module):
     claims: Law
     horizon: Array
     discount: Array | None
-    dispersion: Array | None
     steps: int = eqx.field(static=True)
 
     # `jax.jit(total.cdf)` hashes the total, and arrays have no hash of their own.
     __hash__ = object.__hash__  # pyright: ignore
+
+    @property
+    def _dispersion(self) -> Array | None:
+        """The variance of a gamma factor on the rate, if there is one."""
+        return None
 
     def _checks(self) -> Iterator[Check]:
         if not isinstance(self.rate, Function):
@@ -62,8 +66,8 @@ class Portfolio(eqx.Module):
         yield non_negative("horizon", self.horizon)
         if self.discount is not None:
             yield finite("discount", self.discount)
-        if self.dispersion is not None:
-            yield non_negative("dispersion", self.dispersion)
+        if self._dispersion is not None:
+            yield non_negative("dispersion", self._dispersion)
 
     def _arrivals(self) -> Arrivals:
         """A quadrature rule over the horizon, cut where the rate jumps."""
@@ -99,7 +103,7 @@ class Portfolio(eqx.Module):
         ]
         # These are the cumulants of a Poisson total, D. With mixing, K' (1 - dispersion D) = D'.
         poisson, cumulants, central = [0.0, *map(finite_part, raw)], [0.0], [1.0, 0.0]
-        dispersion = 0.0 if self.dispersion is None else self.dispersion
+        dispersion = 0.0 if self._dispersion is None else self._dispersion
         for n in orders:
             mixed = sum(math.comb(n - 1, j) * poisson[j] * cumulants[n - j] for j in range(1, n))
             cumulants.append(poisson[n] + dispersion * mixed)
@@ -118,8 +122,8 @@ class Portfolio(eqx.Module):
         terms *= arrivals.counts
         exponent = terms.sum(axis=(-2, -1))
         exists = jnp.isfinite(parts).all(axis=-1) | (arrivals.counts.sum() == 0)
-        if self.dispersion is not None:
-            exists &= self.dispersion * exponent < 1
-        value = jnp.exp(log_generating(jnp.where(exists, exponent, 0.0), self.dispersion))
+        if self._dispersion is not None:
+            exists &= self._dispersion * exponent < 1
+        value = jnp.exp(log_generating(jnp.where(exists, exponent, 0.0), self._dispersion))
         error = jnp.where(exists, rule_error(terms), 0.0)
         return jnp.where(exists, value, jnp.inf), accurate(error, 1e-8, "Give more steps.")

@@ -122,7 +122,7 @@ def tabulate(portfolio: Portfolio) -> tuple[Summands, Status]:
     size = jax.lax.stop_gradient(law._size() * divide(worth, count, 1.0))
     order = jnp.argsort(sign * atoms)
     structure = law._signed, not law._continuous
-    fields = portfolio.dispersion, means, size, span, grain, tolerance
+    fields = portfolio._dispersion, means, size, span, grain, tolerance
     summands = Summands(sign, sides, sign * atoms[order], masses[order], *structure, *fields)
     return summands, Status.of(checks + arrivals.checks)
 

@@ -1,6 +1,5 @@
 """Totals of claims, and the questions that they answer."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypedDict, Unpack
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, require_count
 from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
 from jaxrisk._numerics.functions import number_or_function, trace_functions
 from jaxrisk.aggregate._distribution import Distribution, Point
@@ -90,25 +89,23 @@ class _Total(Portfolio):
 
     def mean(self) -> Float[Array, ""]:
         """E S = E Z ∫ rate(t) exp(-discount t) dt, which may be infinite."""
-        return _with_infinities(*_closed_form(self, 1))
+        return _with_infinities(*_moment(self, 1, False))
 
     def variance(self) -> Float[Array, ""]:
         """E (S - E S)², which may be infinite."""
         return self.central_moment(2)
 
     def central_moment(self, k: int) -> Float[Array, ""]:
-        """E (S - E S)^k for a whole k from 2 on, which is infinite if E Z^k is."""
-        if not hasattr(k, "__index__") or operator.index(k) < 2:
-            raise ValueError(f"k is {k!r}; give an integer, 2 or more.")
-        return _with_infinities(*_closed_form(self, operator.index(k)))
+        """E (S - E S)^k for a whole `k`. From 2 on, it is infinite if E Z^k is."""
+        return _with_infinities(*_moment(self, require_count(k, "k", 0), True))
 
     def mgf(self, s: Argument) -> Result:
         """E exp(sS), which may be infinite."""
-        return _with_infinities(*_closed_form(self, as_float(s, "s")))
+        return _with_infinities(*_mgf(self, as_float(s, "s")))
 
-    def characteristic_function(self, u: Argument) -> Complex[Array, "*shape"]:
-        """E exp(iuS)."""
-        return _characteristic_function(self, *tabulate(trace_functions(self)), as_float(u, "u"))
+    def characteristic_function(self, s: Argument) -> Complex[Array, "*shape"]:
+        """E exp(isS)."""
+        return _characteristic_function(self, *tabulate(trace_functions(self)), as_float(s, "s"))
 
     def _distribution(self, options: Options) -> tuple[Distribution, Status]:
         if unknown := set(options) - set(Options.__annotations__):
@@ -164,7 +161,6 @@ class CompoundPoisson(_Total):
         self.claims = require_law(claims, "claims")
         self.horizon = as_float(horizon, "horizon")
         self.discount = None if discount is None else as_float(discount, "discount")
-        self.dispersion = None
         self.steps = steps or (32 if callable(rate) else 8)
 
 
@@ -180,6 +176,8 @@ class CompoundNegativeBinomial(_Total):
     >>> print(f"{total.variance():.1f}")
     10.5
     """
+
+    dispersion: Array
 
     __hash__ = object.__hash__  # pyright: ignore
 
@@ -200,6 +198,10 @@ class CompoundNegativeBinomial(_Total):
         self.discount, self.steps = plain.discount, plain.steps
         self.dispersion = as_float(dispersion, "dispersion")
 
+    @property
+    def _dispersion(self) -> Array:
+        return self.dispersion
+
 
 # These last stages judge an answer. Each takes the total, so that a failure reaches its gradient.
 
@@ -210,6 +212,10 @@ def _input_checks(law: Distribution, status: Status) -> list[Check]:
 
 def _number(x: Array) -> Check:
     return Check(~jnp.isnan(x), "x is nan; give a number.")
+
+
+def _finite(s: Array) -> Check:
+    return Check(jnp.isfinite(s), "s is {0}; give a finite number.", (s,))
 
 
 def _shaped(like: Array, tree: Any) -> Any:
@@ -292,33 +298,36 @@ def _tail_expectation(
 
 
 @checked
-def _closed_form(total: _Total, argument: int | Array) -> tuple[tuple[Array, Array], Status]:
-    """A moment of the given order, or the generating function at the given points."""
-    checks = list(total._checks())
-    arrivals = total._arrivals()
-    if isinstance(argument, int):
-        value = total._central_moment(arrivals, argument)
-    else:
-        checks.append(Check(jnp.isfinite(argument), "s is {0}; give a finite number.", (argument,)))
-        value, resolved = total._mgf(arrivals, argument)
-        arrivals.checks.append(resolved)
+def _moment(total: _Total, k: int, is_central: bool) -> tuple[tuple[Array, Array], Status]:
+    checks, arrivals = list(total._checks()), total._arrivals()
+    value = total._central_moment(arrivals, k) if k else jnp.ones(())
     message = "The moment is undefined: claims and gains both make it infinite."
     checks += [*arrivals.checks, Check(~jnp.isnan(value), message)]
+    if k == 1 and is_central:
+        checks.append(Check(jnp.isfinite(value), "The mean is infinite, so S - E S has none."))
+        value = jnp.zeros(())
     infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
     return (finite_part(value), infinite), Status.of(checks)
 
 
 @checked
+def _mgf(total: _Total, s: Array) -> tuple[tuple[Array, Array], Status]:
+    checks, arrivals = [*total._checks(), _finite(s)], total._arrivals()
+    value, resolved = total._mgf(arrivals, s)
+    infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
+    return (finite_part(value), infinite), Status.of([*checks, *arrivals.checks, resolved])
+
+
+@checked
 def _characteristic_function(
-    total: _Total, summands: Summands, status: Status, u: Array
+    total: _Total, summands: Summands, status: Status, s: Array
 ) -> tuple[Array, Status]:
-    value = jax.lax.map(summands.characteristic_function, u.ravel()).reshape(u.shape)
-    finite = Check(jnp.isfinite(u), "u is {0}; give a finite number.", (u,))
-    checks = [*status.checks(), finite]
+    value = jax.lax.map(summands.characteristic_function, s.ravel()).reshape(s.shape)
+    checks = [*status.checks(), _finite(s)]
     if total.discount is not None:
         # Where time was discretised, the Gauss rule must follow each atom's turning phase.
         turns = jnp.abs(
-            u[..., None] * summands.atoms * total.discount * total.horizon / total.steps
+            s[..., None] * summands.atoms * total.discount * total.horizon / total.steps
         )
         error = jnp.minimum(turns / (3 * ORDER), 1.0) ** (2 * ORDER) @ summands.masses
         error = jnp.where(summands.grain > 0, error * jnp.abs(value), 0.0)

@@ -2,9 +2,9 @@
 
 from jaxrisk.ruin._approximations import (
     averaged,
-    diffusion_approximation,
+    diffusion_model,
     mixed_poisson,
-    small_claims_approximation,
+    small_claims_model,
 )
 from jaxrisk.ruin._arrivals import Cox, Renewal
 from jaxrisk.ruin._environments import ByCount, Regimes
@@ -27,11 +27,12 @@ from jaxrisk.ruin._functionals import (
     surface,
     time_moment,
 )
-from jaxrisk.ruin._perpetuity import Perpetuity
+from jaxrisk.ruin._perpetuity import Bounds, Perpetuity
 from jaxrisk.ruin._surplus import Growth, Shock, Surplus
 from jaxrisk.ruin._targets import capital, premium
 
 __all__ = [
+    "Bounds",
     "ByCount",
     "Cox",
     "Growth",
@@ -46,7 +47,7 @@ __all__ = [
     "capital",
     "cramer_lundberg_approximation",
     "critical_time",
-    "diffusion_approximation",
+    "diffusion_model",
     "expected_lifetime",
     "finite_time_exponent",
     "gerber_shiu",
@@ -55,7 +56,7 @@ __all__ = [
     "mixed_poisson",
     "premium",
     "probability",
-    "small_claims_approximation",
+    "small_claims_model",
     "solve",
     "subexponential_approximation",
     "surface",

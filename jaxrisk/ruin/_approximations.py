@@ -20,7 +20,7 @@ from jaxrisk.ruin._request import require_model
 from jaxrisk.ruin._surplus import Surplus
 
 
-def diffusion_approximation(model: Model | Sequence[Surplus]) -> Surplus | Regimes:
+def diffusion_model(model: Model | Sequence[Surplus]) -> Surplus | Regimes:
     """Replaces the claims by a Brownian motion with their mean and variance.
 
     Investment, inflation and functions of time and reserve carry over. `Regimes` are approximated
@@ -29,7 +29,7 @@ def diffusion_approximation(model: Model | Sequence[Surplus]) -> Surplus | Regim
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> book = ruin.Surplus(premium=9.0, claim_rate=8.0, claims=dist.Exponential(mean=1.0))
-    >>> smooth = ruin.diffusion_approximation(book)
+    >>> smooth = ruin.diffusion_model(book)
     >>> print(smooth.premium, smooth.volatility)
     1.0 4.0
     """
@@ -41,7 +41,7 @@ def diffusion_approximation(model: Model | Sequence[Surplus]) -> Surplus | Regim
     return _each(model, lambda surplus: _pooled([surplus]))
 
 
-def small_claims_approximation(model: Surplus | Regimes, *, rate: ArrayLike) -> Surplus | Regimes:
+def small_claims_model(model: Surplus | Regimes, *, rate: ArrayLike) -> Surplus | Regimes:
     """Replaces the Brownian motion by `rate` small claims a year, and a premium that pays for them.
 
     They are exponential, with the mean that keeps the variance. The error in ψ falls as one over

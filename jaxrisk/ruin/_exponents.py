@@ -73,7 +73,7 @@ def lundberg_bound(
 
 
 def cramer_lundberg_approximation(
-    model: Model, u: Capital, regime: ArrayLike | None = None
+    model: Model, u: Capital, *, regime: ArrayLike | None = None
 ) -> Result:
     """C exp(-R u), where C is the limit of exp(R u) ψ(u).
 

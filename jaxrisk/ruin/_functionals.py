@@ -31,16 +31,16 @@ class Solution(eqx.Module):
         value: The probability of ruin, shaped like `u`.
         error: An estimate of its absolute error, from all causes.
         truncation_error: The part of `error` that comes from `ByCount`'s `max_count`.
-        capitals: The nodes of the solver's mesh.
-        values: The probability at those nodes, with a row for each starting regime.
+        mesh_capitals: The nodes of the solver's mesh.
+        mesh_values: The probability at those nodes, with a row for each starting regime.
         status: Has `ok`, and `message()` to say what went wrong.
     """
 
     value: Result
     error: Result
     truncation_error: Result
-    capitals: Float[Array, " node"]
-    values: Float[Array, "regime node"]
+    mesh_capitals: Float[Array, " node"]
+    mesh_values: Float[Array, "regime node"]
     status: Status
 
 

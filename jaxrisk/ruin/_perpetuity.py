@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -33,9 +33,14 @@ class Options(TypedDict, total=False):
     elements: int | None
 
 
-class Bounds(NamedTuple):
+class Bounds(eqx.Module):
+    """lower <= ψ(u) <= upper, each shaped like `u`. It unpacks as `lower, upper`."""
+
     lower: Result
     upper: Result
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter((self.lower, self.upper))
 
 
 class Perpetuity(eqx.Module):
@@ -96,10 +101,10 @@ class Perpetuity(eqx.Module):
         return _quantile(*self._solve(options), as_float(p, "p"))
 
     def characteristic_function(
-        self, u: Argument, **options: Unpack[Options]
+        self, s: Argument, **options: Unpack[Options]
     ) -> Complex[Array, "*shape"]:
-        """E exp(iuZ)."""
-        return _characteristic_function(*self._solve(options), as_float(u, "u"))
+        """E exp(isZ)."""
+        return _characteristic_function(*self._solve(options), as_float(s, "s"))
 
     def ruin_bounds(self, u: Argument, **options: Unpack[Options]) -> Bounds:
         """The `lower` and `upper` bound on the probability of ruin ever, from capital `u`.
@@ -232,24 +237,24 @@ def _quantile(surplus: Surplus, tolerance: Array, solved: Solved, p: Array) -> t
     return value, Status.of([*_checks(surplus, tolerance), *checks])
 
 
-def _transform(curve: Curve, u: Array) -> Array:
+def _transform(curve: Curve, s: Array) -> Array:
     """By parts, from the step at the centre."""
     edges, half = curve.elements.edges, curve.elements.count // 2
     series = curve.elements.modes(curve.values).at[:half, 0].add(-1.0)
 
-    def at(u: Array) -> Array:
-        return jnp.exp(-1j * u * edges[half]) - 1j * u * fourier_integral(edges, series, -u)
+    def at(s: Array) -> Array:
+        return jnp.exp(-1j * s * edges[half]) - 1j * s * fourier_integral(edges, series, -s)
 
-    return jax.lax.map(at, u.ravel()).reshape(u.shape)
+    return jax.lax.map(at, s.ravel()).reshape(s.shape)
 
 
 @checked
 def _characteristic_function(
-    surplus: Surplus, tolerance: Array, solved: Solved, u: Array
+    surplus: Surplus, tolerance: Array, solved: Solved, s: Array
 ) -> tuple[Array, Status]:
-    value = _transform(solved.curve, u)
-    error = jnp.abs(jax.lax.stop_gradient(value - _transform(solved.trial, u))) + solved.far_error
-    finite = Check(jnp.isfinite(u), "u is {0}; give a finite number.", (u,))
+    value = _transform(solved.curve, s)
+    error = jnp.abs(jax.lax.stop_gradient(value - _transform(solved.trial, s))) + solved.far_error
+    finite = Check(jnp.isfinite(s), "s is {0}; give a finite number.", (s,))
     checks = [*_checks(surplus, tolerance), finite, accurate(error, tolerance, _REMEDY)]
     return value, Status.of(checks)
 

@@ -157,6 +157,7 @@ def test_four_moments_and_their_gradient():
     found = total(5.0)
     moments = found.mean(), found.variance(), found.central_moment(3), found.central_moment(4)
     assert_allclose(moments, [k1, k2, k3, k4 + 3 * k2**2], rtol=1e-12)
+    assert (found.central_moment(0), found.central_moment(1)) == (1, 0)
     assert jax.grad(lambda t: total(t).mean())(5.0) == pytest.approx(density(5, 1), rel=1e-11)
 
 
@@ -298,7 +299,7 @@ def test_bad_input_is_named():
         (lambda: gamma_total(1.0).quantile(2 * LEVELS), "p is 1.8"),
         (lambda: gamma_total(1.0).quantile(1 - 1e-14 * LEVELS), "too near 0 or 1"),
         (lambda: gamma_total(1.0).tail_expectation(np.ones(3)), "below 1"),
-        (lambda: gamma_total(1.0).central_moment(1), "k is 1"),
+        (lambda: gamma_total(1.0).central_moment(-1), "k is -1"),
         (lambda: aggregate.CompoundPoisson(rate=1.0, claims=2.0), "claims must be a law"),
         (
             lambda: aggregate.CompoundPoisson(rate=jnp.cos, claims=claims, horizon=3).mean(),

@@ -27,7 +27,7 @@ def test_many_small_claims_with_interest_approach_their_diffusion():
             volatility=0.0,
             investment=ruin.Growth(drift=0.1, volatility=0.2),
         )
-        smooth = ruin.probability(ruin.diffusion_approximation(model), U)
+        smooth = ruin.probability(ruin.diffusion_model(model), U)
         assert_allclose(smooth, exact.paulsen(0.5, 2**0.5, 0.1, 0.2, U), rtol=0, atol=1e-8)
         return np.abs(ruin.probability(model, U) - smooth).max()
 
@@ -38,10 +38,10 @@ def test_lines_of_business_and_time_varying_claims_add_up():
     growing = ruin.Surplus(
         premium=3.0, claim_rate=lambda t: 1 + t, claims=CLAIMS, claim_scale=jnp.exp
     )
-    pooled = ruin.diffusion_approximation([growing, surplus(5.0, 2.0, 2.0, 3.0)])
+    pooled = ruin.diffusion_model([growing, surplus(5.0, 2.0, 2.0, 3.0)])
     assert pooled.premium(1.0, 0.0) == pytest.approx(8 - 2 * np.e - 4)
     assert pooled.volatility(1.0, 0.0) ** 2 == pytest.approx(4 * np.e**2 + 16 + 9)
-    slope = jax.grad(lambda m: ruin.diffusion_approximation(surplus(9.0, 8.0, m)).volatility)(1.0)
+    slope = jax.grad(lambda m: ruin.diffusion_model(surplus(9.0, 8.0, m)).volatility)(1.0)
     assert slope == pytest.approx(4.0)
 
 
@@ -61,7 +61,7 @@ def test_lines_of_business_and_time_varying_claims_add_up():
 def test_at_a_small_loading_the_diffusion_has_the_exponent(build):
     def error(loading):
         model = build(1 + loading)
-        smooth = ruin.diffusion_approximation(model)
+        smooth = ruin.diffusion_model(model)
         return abs(ruin.adjustment_coefficient(smooth) / ruin.adjustment_coefficient(model) - 1)
 
     assert order([1e2, 1e4], [error(1e-2), error(1e-4)]) == pytest.approx(1, abs=0.02)
@@ -72,7 +72,7 @@ def test_small_claims_approach_a_regime_diffusion():
     expected = exact.regimes(*TWO, np.asarray(model.generator), U)[0]
 
     def error(rate):
-        rough = ruin.small_claims_approximation(model, rate=rate)
+        rough = ruin.small_claims_model(model, rate=rate)
         return np.abs(ruin.probability(rough, U, regime=0) - expected).max()
 
     assert order([1e4, 1e6], [error(1e4), error(1e6)]) == pytest.approx(0.5, abs=0.02)
@@ -83,7 +83,7 @@ def test_mixed_poisson_averages_over_the_mixing_law():
     model = ruin.mixed_poisson(surplus(1.25, 1.0, 1.0, 0.5), mixing=mixing)
     expected = 0.7 * exact.regimes(1.25, 0.5, 1, 0.5, 0, U)[0] + 0.3
     assert_allclose(ruin.probability(model, U), expected, rtol=0, atol=1e-8)
-    smooth = ruin.diffusion_approximation(model)
+    smooth = ruin.diffusion_model(model)
     assert_allclose(ruin.probability(smooth, U), 0.7 * np.exp(-1.2 * U) + 0.3, rtol=0, atol=1e-8)
     assert ruin.averaged(model).claim_rate == pytest.approx(0.8)
 
@@ -136,12 +136,12 @@ def test_theorem_14_fails_if_the_volatility_falls_as_the_claim_rate_rises():
     ("call", "message"),
     [
         (
-            lambda: ruin.diffusion_approximation(
+            lambda: ruin.diffusion_model(
                 ruin.Surplus(premium=2.0, claim_rate=1.0, claims=dist.Pareto(shape=2.0, scale=1.0))
             ),
             "no finite variance",
         ),
-        (lambda: ruin.small_claims_approximation(surplus(1, 1, 1, 1), rate=0), "rate is 0"),
+        (lambda: ruin.small_claims_model(surplus(1, 1, 1, 1), rate=0), "rate is 0"),
         (lambda: ruin.averaged(surplus(1, 1, 1)), "must be a ruin.Regimes"),
         (lambda: ruin.mixed_poisson(surplus(1, 1, 1), mixing=CLAIMS), "Discrete"),
     ],

@@ -36,7 +36,7 @@ def test_light_tail_is_relatively_accurate_in_any_units(seed):
     assert_allclose(found.value, expected, rtol=1e-6)
     assert np.all(np.abs(found.value - expected) <= found.error + 1e-10)
     assert_allclose(
-        found.values[0], exact.exponential(premium, rate, mean, found.capitals), atol=1e-8
+        found.mesh_values[0], exact.exponential(premium, rate, mean, found.mesh_capitals), atol=1e-8
     )
 
 

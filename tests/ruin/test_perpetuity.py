@@ -86,7 +86,7 @@ def test_exponential_claims_give_a_gamma_law_and_exact_ruin(rate):
     levels = np.array([0.01, 0.1, 0.5, 0.9, 0.999])
     assert_allclose(total.cdf(top - stats.gamma.isf(levels, shape)), levels, rtol=0, atol=1e-9)
     segerdahl = stats.gamma.sf(top + U, shape) / stats.gamma.sf(top, shape + 1)
-    assert_allclose(total.ruin_bounds(U), [segerdahl] * 2, rtol=0, atol=1e-9)
+    assert_allclose([*total.ruin_bounds(U)], [segerdahl] * 2, rtol=0, atol=1e-9)
 
 
 def test_example_3_2():
@@ -103,7 +103,7 @@ def test_example_3_2():
     value, slope, curvature = weights * cdf @ np.array([z**0, 1 - z, z * (z - 2)]).T
     left = risk**2 * curvature / 2 - (alpha - risk**2 / 2 + 1) * slope - 1.1 * value
     assert left == pytest.approx(-1.1 * head[0], abs=1e-8)
-    assert_allclose(total.ruin_bounds(U), [head / value] * 2, rtol=0, atol=1e-8)
+    assert_allclose([*total.ruin_bounds(U)], [head / value] * 2, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.5, 3.0])
