@@ -1,25 +1,37 @@
 """Finding where a user's function jumps, so that a mesh can have an edge there."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.forward import moving_tangents
+from jaxrisk._numerics.implicit import explicit
+from jaxrisk._numerics.undefined import spoiled
 
 Switches = Callable[[Array], Float[Array, " switch"]]
 
 _BISECTIONS = 60
+_SAME = 1e-11  # Roots this close, relatively, may have been found as one.
 
 
 def find_breaks(
-    switches: Switches, grid: Float[Array, " point"], count: int
+    switches: Switches, grid: Float[Array, " point"], count: int, *, copies: bool = False
 ) -> Float[Array, " count"]:
     """The first `count` points at which one of `switches` changes sign, padded with infinity.
 
     `grid` is increasing, and fine enough that no switch changes sign twice between two of its
-    points. The breaks are differentiable in what `switches` closes over.
+    points. The breaks are differentiable in what `switches` closes over, but a number that would
+    part two tied breaks has the derivative NaN. With `copies`, the switches come from several
+    functions, each with its own copy of any shared number. Tied breaks then need only keep
+    together when all that is differentiated moves at one speed.
     """
     grid = jax.lax.stop_gradient(grid)
 
@@ -59,5 +71,46 @@ def find_breaks(
             lambda slope, y: y * divide(1.0, slope(jnp.ones(()))),
         )
 
-    points = jax.vmap(attach_derivative)(jax.lax.stop_gradient(points), causes)
+    found = jax.lax.stop_gradient(points)
+    points = jax.vmap(attach_derivative)(found, causes)
+    if jax.eval_shape(switches, grid[0]).size > 1:
+        points += _parting(switches, found, causes, grid[1] - grid[0], copies)
     return jnp.where(causes >= 0, points, jnp.inf)
+
+
+def _parting(switches: Switches, points: Array, causes: Array, step: Array, copies: bool) -> Array:
+    """Zeros, with a NaN slope in each number that moves a break's cause off another switch."""
+    numbers, rest = eqx.partition(explicit(switches, jnp.zeros(()))[0], eqx.is_array)
+    leaves, structure = jax.tree.flatten(numbers)
+
+    @jax.custom_jvp
+    def zeros(leaves: list[Array], points: Array, causes: Array, step: Array) -> Array:
+        return jnp.where(points > 0, jnp.zeros_like(points), jnp.zeros_like(points))
+
+    @functools.partial(zeros.defjvp, symbolic_zeros=True)
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        leaves, points, causes, step = jax.lax.stop_gradient(primals)
+        moving = moving_tangents(tangents[0])
+        start, unravel = ravel_pytree({place: leaves[place] for place in moving})
+
+        def at(moved: Array, x: Array) -> Array:
+            replaced = unravel(moved)
+            merged = [replaced.get(place, leaf) for place, leaf in enumerate(leaves)]
+            return eqx.combine(jax.tree.unflatten(structure, merged), rest)(x)
+
+        def parts(x: Array, cause: Array) -> Array:
+            values, slopes = jax.jvp(functools.partial(at, start), (x,), (jnp.ones(()),))
+            is_root = jnp.abs(values) < _SAME * (jnp.abs(x) + step) * jnp.abs(slopes)
+            # The cause's motion, against an average of all the roots' with unrelated weights.
+            shares = jnp.where(is_root, np.sqrt(np.arange(values.size) + np.pi), 0.0)
+            weights = jnp.stack([is_root & (jnp.arange(values.size) == cause), shares])
+            weights = divide(divide(weights, weights.sum(axis=1, keepdims=True)), slopes)
+            (motions,) = jax.vmap(jax.vjp(lambda moved: at(moved, x), start)[1])(weights)
+            own, average = motions.sum(axis=1, keepdims=True) if copies else motions
+            differs = jnp.abs(own - average) > 1e-6 * (jnp.abs(own) + jnp.abs(average))
+            return differs & is_root[cause] & (motions != 0).any(axis=0)
+
+        marked = spoiled(jax.vmap(parts)(points, causes), ravel_pytree(moving)[0])
+        return zeros(*primals), marked.sum(axis=1)
+
+    return zeros(leaves, points, causes, step)

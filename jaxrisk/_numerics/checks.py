@@ -16,8 +16,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import is_float, is_traced, require_scalar
+from jaxrisk._numerics.arrays import is_traced, require_scalar
 from jaxrisk._numerics.functions import trace_functions
+from jaxrisk._numerics.undefined import undefined_slope, without_derivative  # noqa: F401
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -133,29 +134,6 @@ def nan_unless(ok: Bool[Array, ""], result: T, inputs: Any = ()) -> T:
     return jax.tree.map(
         lambda x: x * factor + zero_or_nan if eqx.is_inexact_array(x) else x, result
     )
-
-
-def undefined_slope(applies: ArrayLike, inputs: Any) -> Array:
-    """Zero. Where it `applies`, its derivative in `inputs` is NaN, and never a plausible number."""
-    leaves = [leaf for leaf in jax.tree.leaves(inputs) if is_float(leaf)]
-    return _zero_with_slope(jnp.where(applies, jnp.nan, 0.0), leaves)
-
-
-@jax.custom_jvp
-def _zero_with_slope(slope: Array, inputs: list[Array]) -> Array:
-    return jnp.where(slope > 0, 0.0, 0.0)  # So that `vmap` batches it with its tangent.
-
-
-@functools.partial(_zero_with_slope.defjvp, symbolic_zeros=True)
-def _zero_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    moved = sum(jnp.sum(t) for t in tangents[1] if not isinstance(t, SymbolicZero))
-    return _zero_with_slope(*primals), primals[0] * moved
-
-
-def without_derivative(result: T, inputs: Any) -> T:
-    """`result`, whose derivative in `inputs` is not known."""
-    zero = undefined_slope(True, inputs)
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) + zero if is_float(x) else x, result)
 
 
 def raise_failure(status: Status) -> None:

@@ -164,14 +164,3 @@ def is_differentiated(values: Any) -> Array:
 
 
 is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
-
-
-@jax.custom_jvp
-def no_derivative(x: Array) -> Array:
-    """Zero, with a NaN derivative in each direction that moves `x`. Only in `by_forward_mode`."""
-    return _zeros_from(x)
-
-
-@no_derivative.defjvp
-def _no_derivative_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return no_derivative(*primals), jnp.where(tangents[0] == 0, 0.0, jnp.nan)

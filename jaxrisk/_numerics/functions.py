@@ -113,7 +113,7 @@ def evaluate(field: Array | Function, *args: ArrayLike) -> Array:
 
 def depends_on_argument(function: Callable[[Array], Any]) -> bool:
     """Whether any output of a function of one number can change with that number."""
-    jaxpr = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float)).jaxpr
+    jaxpr = open_jaxpr(jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), float)))
     moved = set(jaxpr.invars)
     for eqn in jaxpr.eqns:
         if any(isinstance(x, Var) and x in moved for x in eqn.invars):
@@ -147,17 +147,53 @@ def _trace(function: Callable[..., Any], name: str, arity: int) -> tuple[list[An
         ) from error
     if shape := closed.out_avals[0].shape:
         raise ValueError(f"The function given as {name} must return one number, not shape {shape}.")
-    jaxpr, numbers = _lift_numbers(closed.jaxpr, closed.consts)
+    jaxpr, numbers = _lift_numbers(open_jaxpr(closed), *_with_hidden_switches(closed))
     return numbers, _analyse(jaxpr, arity)
+
+
+def open_jaxpr(closed: Any) -> Jaxpr:
+    """Later releases of JAX have one class for both."""
+    return getattr(closed, "jaxpr", closed)
+
+
+def _with_hidden_switches(closed: Any) -> tuple[list[JaxprEqn], dict[Var, Any]]:
+    """The equations and their constants. Each opaque one is followed by its comparisons."""
+    jaxpr, eqns = open_jaxpr(closed), []
+    constants = dict(zip(jaxpr.constvars, closed.consts, strict=True))
+    for eqn in jaxpr.eqns:
+        eqns.append(eqn)
+        if (comparisons := _comparisons(eqn)) is not None:
+            traced = jax.make_jaxpr(comparisons)(*(atom.aval for atom in eqn.invars))
+            outer = dict(zip(open_jaxpr(traced).invars, eqn.invars, strict=True))
+            inner, numbers = _with_hidden_switches(traced)
+            constants |= numbers
+            for step in inner:
+                inputs = [outer.get(x, x) if isinstance(x, Var) else x for x in step.invars]
+                eqns.append(step.replace(invars=inputs))
+    return eqns, constants
+
+
+def _comparisons(eqn: JaxprEqn) -> Callable[..., Any] | None:
+    if eqn.primitive.name == "cond":
+        return lambda _, *operands: [
+            jax.core.eval_jaxpr(open_jaxpr(branch), branch.consts, *operands)
+            for branch in eqn.params["branches"]
+        ]
+    # Later releases of JAX keep this whole, also within `interp` and `digitize`.
+    if type(eqn.params.get("_prim")).__name__ == "SearchSorted":
+        return lambda edges, x: x[..., None] < edges
+    return None
 
 
 def _is_float(atom: Any) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
 
 
-def _lift_numbers(jaxpr: Jaxpr, constants: Any) -> tuple[Jaxpr, list[Any]]:
+def _lift_numbers(
+    jaxpr: Jaxpr, eqns: list[JaxprEqn], constants: dict[Var, Any]
+) -> tuple[Jaxpr, list[Any]]:
     """Makes leading inputs of the constants and the float literals."""
-    inputs, numbers = list(jaxpr.constvars), [jnp.asarray(x) for x in constants]
+    inputs, numbers = list(constants), [jnp.asarray(x) for x in constants.values()]
 
     def lift(atom: Any) -> Any:
         if not (isinstance(atom, Literal) and _is_float(atom)):
@@ -166,7 +202,7 @@ def _lift_numbers(jaxpr: Jaxpr, constants: Any) -> tuple[Jaxpr, list[Any]]:
         numbers.append(jnp.asarray(atom.val, dtype=atom.aval.dtype))  # pyright: ignore
         return inputs[-1]
 
-    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]
+    eqns = [eqn.replace(invars=[lift(atom) for atom in eqn.invars]) for eqn in eqns]
     outvars = [lift(atom) for atom in jaxpr.outvars]
     invars = inputs + list(jaxpr.invars)
     return jaxpr.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars), numbers

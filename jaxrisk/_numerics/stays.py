@@ -19,9 +19,10 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.chronicle import Chronicle
 from jaxrisk._numerics.clocks import TIE, Moment, Stay
-from jaxrisk._numerics.forward import largest_over_tangents, no_derivative
+from jaxrisk._numerics.forward import largest_over_tangents
 from jaxrisk._numerics.linear_solvers import stored
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
+from jaxrisk._numerics.undefined import undefined_slope
 
 SLIVER = 2e-9  # Wider than any run of parted ties, and too narrow to matter to a value.
 STUCK = -1  # In place of the number of a faulty coefficient.
@@ -223,7 +224,7 @@ def _attempt(place: _Place, line: Line, width: Array, logarithmic: Array) -> _At
     )
     # Between tied dates the rates matter only to derivatives, and need not exist.
     sliver = jnp.where(place.entry_span < SLIVER, place.entry_span, place.cut - line.duration)
-    excused, absent = (sliver < SLIVER) & (rates.fault.max() > 0), no_derivative(sliver)
+    excused, absent = (sliver < SLIVER) & (rates.fault.max() > 0), undefined_slope(True, sliver)
     decay, feed, moves, paid = stored(
         [jnp.where(excused, absent, (x.T * speed).T) for x in rates[:-1]]
     )

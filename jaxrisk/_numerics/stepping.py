@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._numerics.clocks import TIE, Marks, Moment, Timeline
-from jaxrisk._numerics.forward import largest_over_tangents, no_derivative
+from jaxrisk._numerics.forward import largest_over_tangents
 from jaxrisk._numerics.linear_solvers import LinearRadau, Pair, UnrolledDopri8, stored
+from jaxrisk._numerics.undefined import undefined_slope
 
 MAX_STEPS = 200_000
 NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is absolute.
@@ -103,7 +104,8 @@ def march(
 
         # Between tied dates the slope matters only to derivatives, and need not exist.
         skipped = ~finite & (gap <= TIE)
-        y1 = jax.tree.map(lambda a, b: jnp.where(skipped, a + no_derivative(gap), b), y0, y1)
+        undefined = undefined_slope(True, gap)
+        y1 = jax.tree.map(lambda a, b: jnp.where(skipped, a + undefined, b), y0, y1)
         # At a pole no step is small enough, but what is left there may be negligible.
         forced = (old.width <= narrowest) & ~(excess <= 1)
         error = jnp.where(forced, _largest(map(jnp.abs, jax.tree.leaves(errors))), error)
@@ -159,11 +161,6 @@ def _attempt(
         zero = jnp.zeros(())
         state = solver.init(term, zero, width, y, None)
         y1, errors, _, _, result = solver.step(term, zero, width, y, None, state, False)
-        if errors is None:
-            raise ValueError(
-                f"solver is {type(solver).__name__}, which does not estimate its error. "
-                "Give an adaptive one, such as diffrax.Tsit5()."
-            )
         if not isinstance(solver, UnrolledDopri8 | LinearRadau):
             solved = result == diffrax.RESULTS.successful
             errors = jax.tree.map(lambda error: jnp.where(solved, error, jnp.inf), errors)

@@ -7,8 +7,9 @@ from jaxrisk.life._exits import Exit
 from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
 from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
 from jaxrisk.life._lives import Lives
+from jaxrisk.life._percentile import percentile_premium
 from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
-from jaxrisk.life._present_value import PresentValue, percentile_premium, present_value
+from jaxrisk.life._present_value import PresentValue, present_value
 from jaxrisk.life._projections import cash_flows, probabilities
 from jaxrisk.life._random_interest import MarkovInterest
 from jaxrisk.life._reserves import Solution, premium, reserve, solve

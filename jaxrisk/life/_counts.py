@@ -1,11 +1,11 @@
 """A count of transitions, kept as a part of the state."""
 
-import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 
+from jaxrisk._numerics.arrays import require_count
 from jaxrisk._numerics.names import require_known
 from jaxrisk.life._basis import Transition, as_intensities, states_of
 from jaxrisk.life._intensities import Intensity
@@ -16,13 +16,13 @@ class Counted(eqx.Module):
     """A graph whose states also count the transitions in `counting`, by default all.
 
     `intensities` is a map as for a `Basis`, or a function from the count (a Python integer) to
-    such a map. The count starts at zero and stays at `up_to`, which so means "or more". The result
-    is an ordinary graph, with a state for each state and count.
+    such a map. The count starts at zero and stays at `max_count`, which so means "or more". The
+    result is an ordinary graph, with a state for each state and count.
 
     >>> from jaxrisk import life
     >>> claims = life.Counted(
     ...     lambda n: {("well", "sick"): 0.1 * (1 + n), ("sick", "well"): 2.0},
-    ...     counting=[("well", "sick")], up_to=2,
+    ...     counting=[("well", "sick")], max_count=2,
     ... )
     >>> claims.states("sick", counts=[1, 2])
     ('sick, count 1', 'sick, count 2')
@@ -41,13 +41,12 @@ class Counted(eqx.Module):
         self,
         intensities: Mapping[Transition, Any] | Callable[[int], Mapping[Transition, Any]],
         *,
-        up_to: int,
+        max_count: int,
         counting: Iterable[Transition] | None = None,
     ) -> None:
-        if isinstance(up_to, bool) or not isinstance(up_to, numbers.Integral) or up_to < 1:
-            raise ValueError(f"up_to is {up_to!r}; give a whole number, one or more.")
+        max_count = require_count(max_count, "max_count")
         graphs = (
-            intensities(n) if callable(intensities) else intensities for n in range(up_to + 1)
+            intensities(n) if callable(intensities) else intensities for n in range(max_count + 1)
         )
         self._graphs = tuple(map(as_intensities, graphs))
         known = {key: None for graph in self._graphs for key in graph}

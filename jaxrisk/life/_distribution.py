@@ -16,8 +16,9 @@ from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import clamp
 from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.forward import largest_over_tangents, no_derivative
+from jaxrisk._numerics.forward import largest_over_tangents
 from jaxrisk._numerics.roots import implicit
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life import _remainder as remainder
 from jaxrisk.life._atoms import Listed, long_atoms
 from jaxrisk.life._moments import Loss, doubt, solve_on_mesh
@@ -176,7 +177,7 @@ def _answers(
         watched = differences, answer.level, typical, matters / (_DERIVATIVE_SLACK * tolerance)
         smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
         unsure = doubt(lambda *x: ~(_disagreement(*x) <= 1), watched)
-        unsure += jnp.where(smeared & matters, no_derivative(answer.level), 0.0)
+        unsure += undefined_slope(smeared & matters, answer.level)
         worst = largest_over_tangents(lambda *x: _disagreement(*x).max(initial=0.0), watched)
         met = jnp.all(error <= answer.allowed) & (smeared | (worst <= 1))
         settled = met | ~attainable.all()

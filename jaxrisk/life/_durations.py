@@ -129,6 +129,7 @@ def parts_of_kind(tree: Any, kind: Any) -> list[Any]:
 
 def has_duration(policy: Policy, basis: Basis) -> bool:
     """Whether any intensity or payment depends on when the present state was entered."""
-    terms = [(x.waiting, x.max_duration, x.run_on) for x in parts_of_kind(policy, Annuity)]
+    annuities = (x for x in policy._payments().values() if isinstance(x, Annuity))
+    terms = [(x.waiting, x.max_duration, x.run_on) for x in annuities]
     kinds = ByDuration | DurationTable | AtDuration
     return bool(jax.tree.leaves(terms) or parts_of_kind((policy, basis), kinds))

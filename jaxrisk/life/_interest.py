@@ -17,6 +17,13 @@ Extrapolation = Literal["flat_forward", "flat_spot"] | None
 
 
 class AbstractInterest(eqx.Module):
+    annual: eqx.AbstractVar[Any]
+    force: eqx.AbstractVar[Any]
+
+    def _rates(self) -> tuple[str, Any]:
+        """The name of the field that is given, and its value."""
+        return ("annual", self.annual) if self.force is None else ("force", self.force)
+
     @abc.abstractmethod
     def _force(self, timeline: Timeline) -> Coefficient: ...
 
@@ -68,7 +75,7 @@ class Interest(AbstractInterest):
         return lambda now: jnp.log1p(annual(now))
 
     def _checks(self, start: Array, end: Array) -> list[Check]:
-        name, rate = ("annual", self.annual) if self.force is None else ("force", self.force)
+        name, rate = self._rates()
         if not isinstance(rate, Array):
             return []
         return [finite(f"{name} of the interest", rate), _rate_check(name, rate)]
@@ -107,12 +114,6 @@ class _Curve(AbstractInterest):
                 f"A curve needs one rate for each maturity, but maturities has shape {shape} "
                 f"and the rates have shape {rates.shape}."
             )
-
-    def _rates(self) -> tuple[str, Array]:
-        if self.force is not None:
-            return "force", self.force
-        assert self.annual is not None
-        return "annual", self.annual
 
     @abc.abstractmethod
     def _forwards(self, forces: Array, widths: Array) -> Array: ...

@@ -20,8 +20,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.checks import Check, accurate
-from jaxrisk._numerics.forward import by_forward_mode, no_derivative
+from jaxrisk._numerics.forward import by_forward_mode
 from jaxrisk._numerics.linear_solvers import _radau
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._panels import STAGES, Graph, Mesh, Panel, Report, Terms, cut, repeat, row, where
 from jaxrisk.life._policy import Policy
@@ -61,7 +62,7 @@ def solve_on_mesh(
         graph = Graph(loss.policy, loss.basis, loss.t, loss.state, loss.premium, yearly)
         mesh = cut(graph, order, tolerance, valid)
         found = function(graph, mesh, jax.lax.stop_gradient(tolerance), *args)
-        undefined = no_derivative(jnp.asarray(graph.equation.closing))
+        undefined = undefined_slope(True, jnp.asarray(graph.equation.closing))
         return jax.tree.map(lambda x: x + undefined, found), Report.of(mesh)
 
     effort = loss.policy.term - loss.t

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import TIE, Every, Marks, Moment
-from jaxrisk._numerics.forward import no_derivative
 from jaxrisk._numerics.linear_solvers import _radau
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._equation import Kolmogorov, Stream
 from jaxrisk.life._policy import Policy
@@ -146,7 +146,7 @@ class Graph:
 
         terms = read(jnp.asarray(nodes))
         missing = tied & ~jnp.isfinite(terms.force).all()
-        width = panel.width + jnp.where(missing, no_derivative(panel.width), 0.0)
+        width = panel.width + undefined_slope(missing, panel.width)
         return jax.tree.map(mended, terms), width
 
     def due(self, panel: Panel) -> Float[Array, " state"]:

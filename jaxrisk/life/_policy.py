@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.arrays import as_float, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, finite, non_negative
 from jaxrisk._numerics.clocks import TIE
 from jaxrisk._numerics.functions import Function, number_or_function
@@ -27,10 +27,6 @@ def as_names(value: Any, name: str) -> tuple[str, ...]:
     if not states or not all(isinstance(state, str) for state in states):
         raise ValueError(f"{name} is {value!r}; give a state's name, or a list of names.")
     return tuple(dict.fromkeys(states))
-
-
-def _optional(value: ArrayLike | None, name: str) -> Array | None:
-    return None if value is None else as_float(value, name)
 
 
 def _frequency(value: Any) -> int | None:
@@ -106,9 +102,12 @@ class Annuity(eqx.Module):
         if arrears and frequency is None:
             raise ValueError("An annuity in arrears needs a frequency, such as frequency=12.")
         self.states, self.rate = as_names(state, "state"), _size(rate, "rate")
-        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
-        self.waiting, self.run_on = _optional(waiting, "waiting"), _optional(run_on, "run_on")
-        self.max_duration = _optional(max_duration, "max_duration")
+        self.start, self.stop = optional_float(start, "start"), optional_float(stop, "stop")
+        self.waiting, self.run_on = (
+            optional_float(waiting, "waiting"),
+            optional_float(run_on, "run_on"),
+        )
+        self.max_duration = optional_float(max_duration, "max_duration")
         self.frequency, self.arrears = _frequency(frequency), bool(arrears)
 
     def _checks(self, name: str, term: Array) -> list[Check]:
@@ -156,7 +155,7 @@ class Insurance(eqx.Module):
     ) -> None:
         self.sources, self.targets = as_names(source, "source"), as_names(target, "target")
         self.amount = _size(amount, "amount")
-        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+        self.start, self.stop = optional_float(start, "start"), optional_float(stop, "stop")
         self.frequency = _frequency(frequency)
 
     def _checks(self, name: str, term: Array) -> list[Check]:
@@ -177,7 +176,7 @@ class Endowment(eqx.Module):
 
     def __init__(self, state: States, amount: Amount, *, at: ArrayLike | None = None) -> None:
         self.states, self.amount = as_names(state, "state"), _size(amount, "amount")
-        self.at = _optional(at, "at")
+        self.at = optional_float(at, "at")
 
     def _checks(self, name: str, term: Array) -> list[Check]:
         checks = _size_checks(f"amount of {name}", self.amount)
@@ -214,7 +213,7 @@ class ReserveRefund(eqx.Module):
     ) -> None:
         self.sources, self.targets = as_names(source, "source"), as_names(target, "target")
         self.share = number_or_function(share, "share", 1)
-        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+        self.start, self.stop = optional_float(start, "start"), optional_float(stop, "stop")
 
     def _checks(self, name: str, term: Array) -> list[Check]:
         window = _window_checks(name, self.start, self.stop)
@@ -241,7 +240,7 @@ class ReserveFee(eqx.Module):
         stop: ArrayLike | None = None,
     ) -> None:
         self.states, self.rate = as_names(state, "state"), number_or_function(rate, "rate", 1)
-        self.start, self.stop = _optional(start, "start"), _optional(stop, "stop")
+        self.start, self.stop = optional_float(start, "start"), optional_float(stop, "stop")
 
     def _checks(self, name: str, term: Array) -> list[Check]:
         window = _window_checks(name, self.start, self.stop)
@@ -295,7 +294,7 @@ class Policy(eqx.Module):
         self.expenses = _payments(expenses, "expenses")
         self.premiums = _payments(premiums, "premiums")
         self.commissions = _payments(commissions, "commissions")
-        self.year = _optional(year, "year")
+        self.year = optional_float(year, "year")
         if any(isinstance(p, ReserveRefund | ReserveFee) for p in self.premiums + self.commissions):
             raise ValueError(
                 "A ReserveRefund or ReserveFee belongs among the benefits or expenses, "

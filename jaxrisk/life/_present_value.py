@@ -1,30 +1,25 @@
 """The present value of a policy as a random variable."""
 
 import math
-import numbers
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.special import ndtri
-from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, is_traced, require_scalar
-from jaxrisk._numerics.checks import Check, Status, checked, finite, positive
+from jaxrisk._numerics.arrays import as_float, require_count, require_scalar
+from jaxrisk._numerics.checks import Check, Status, checked, finite
 from jaxrisk._numerics.clocks import TIE
 from jaxrisk.life import _distribution as distribution
+from jaxrisk.life._arguments import as_tolerance, as_years, place_of
 from jaxrisk.life._basis import Basis, Transition
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._moments import Loss, moments
 from jaxrisk.life._policy import Insurance, Policy, ReserveFee, ReserveRefund
 from jaxrisk.life._random_interest import MarkovInterest
-from jaxrisk.life._reserves import TOLERANCE, as_tolerance, balance, place_of, reserve, weights_of
+from jaxrisk.life._reserves import reserve
 from jaxrisk.life._stay_moments import stay_moments
 from jaxrisk.life._stay_valuation import duration_check
-from jaxrisk.life._valuation import for_each, value_payments
 
 _PROBABILITIES = 1e-4
 
@@ -34,14 +29,21 @@ class PresentValue(eqx.Module):
 
     A moment's `tolerance` is relative to the larger of the moment and that power of the standard
     deviation. For the other methods it is an absolute error of probability.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> cover = [life.Insurance("alive", "dead", 1000)]
+    >>> loss = present_value(life.Policy(age=40, term=20, state="alive", benefits=cover), basis)
+    >>> print(f"{loss.mean():.3f}")  # 400 (1 - exp(-1))
+    252.848
     """
 
-    policy: Policy
-    basis: Basis
-    t: Array
-    state: str = eqx.field(static=True)
-    duration: Array
-    premium: Array
+    _policy: Policy
+    _basis: Basis
+    _t: Array
+    _state: str = eqx.field(static=True)
+    _duration: Array
+    _premium: Array
 
     def mean(self, *, tolerance: ArrayLike | None = None) -> Float[Array, ""]:
         """The reserve."""
@@ -68,17 +70,10 @@ class PresentValue(eqx.Module):
         entries add up to the variance. Random interest adds the key ("interest", "interest").
         `years` is the number of entries, by default enough for the term; a traced term needs it.
         """
-        if years is None:
-            if is_traced(self.policy.term):
-                raise ValueError("Under a JAX transformation, give variance_parts its years=.")
-            require_scalar(self.policy.term, "term")
-            term = float(self.policy.term)
-            years = max(math.ceil(term - TIE), 1) if math.isfinite(term) else 1
-        if not isinstance(years, numbers.Integral) or years < 1:
-            raise ValueError(f"years is {years!r}; give a whole number, one or more.")
+        years = as_years(years, self._policy.term, "variance_parts")
         self._require_moments()
         self._require_markov("the split of the variance")
-        return _parts(self._loss(), int(years), as_tolerance(tolerance, self.policy, self.basis))
+        return _parts(self._loss(), years, as_tolerance(tolerance, self._policy, self._basis))
 
     def cdf(self, x: Any, *, tolerance: ArrayLike = _PROBABILITIES) -> Float[Array, "..."]:
         """P(Y ≤ x), shaped like `x`. An atom within rounding of `x` counts."""
@@ -101,7 +96,7 @@ class PresentValue(eqx.Module):
         return self._ask(distribution.tail_expectation, as_float(p, "p"), tolerance)
 
     def _ask(self, question: distribution.Question, points: Array, tolerance: ArrayLike) -> Array:
-        if isinstance(self.basis.interest, MarkovInterest):
+        if isinstance(self._basis.interest, MarkovInterest):
             raise ValueError(
                 "With random interest, only the moments of the present value are solved. "
                 "Use simulate.histories for its distribution."
@@ -111,25 +106,25 @@ class PresentValue(eqx.Module):
 
     def _moment(self, k: int, central: bool, tolerance: ArrayLike | None) -> Array:
         self._require_moments()
-        allowed = as_tolerance(tolerance, self.policy, self.basis)
-        return _moment(self._loss(), _order(k), central, allowed)
+        allowed = as_tolerance(tolerance, self._policy, self._basis)
+        return _moment(self._loss(), require_count(k, "k", 0), central, allowed)
 
     def _require_markov(self, what: str) -> None:
-        if has_duration(self.policy, self.basis):
+        if has_duration(self._policy, self._basis):
             raise ValueError(
                 f"In a model with duration, the moments are solved but not {what}. "
                 "Use simulate.histories."
             )
 
     def _require_moments(self) -> None:
-        random = isinstance(self.basis.interest, MarkovInterest)
-        stays = has_duration(self.policy, self.basis)
+        random = isinstance(self._basis.interest, MarkovInterest)
+        stays = has_duration(self._policy, self._basis)
         if random and stays:
             raise ValueError(
                 "With both random interest and duration, only the mean is solved. "
                 "Use simulate.histories."
             )
-        for name, payment in self.policy._payments().items():
+        for name, payment in self._policy._payments().items():
             if random and isinstance(payment, Insurance) and payment.frequency:
                 raise ValueError(
                     f"{name} is paid at the end of a period, and with random interest only its "
@@ -141,9 +136,9 @@ class PresentValue(eqx.Module):
                 )
 
     def _loss(self) -> Loss:
-        require_scalar(self.t, "t")
-        require_scalar(self.duration, "duration")
-        return Loss(self.policy, self.basis, self.t, self.state, self.duration, self.premium)
+        require_scalar(self._t, "t")
+        require_scalar(self._duration, "duration")
+        return Loss(self._policy, self._basis, self._t, self._state, self._duration, self._premium)
 
 
 def present_value(
@@ -177,48 +172,8 @@ def present_value(
     )
 
 
-def percentile_premium(
-    policy: Policy,
-    basis: Basis,
-    *,
-    lives: ArrayLike,
-    probability: ArrayLike,
-    tolerance: ArrayLike = 0.01,
-) -> Float[Array, ""]:
-    """The premium factor at which `lives` independent policies make no loss with `probability`.
-
-    By the normal approximation, it solves n E Y + z √(n Var Y) = 0. Edgeworth's next terms
-    estimate the error in the probability, and a portfolio too small for `tolerance` is refused.
-
-    >>> from jaxrisk import life
-    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
-    >>> policy = life.Policy(
-    ...     age=40, term=20, state="alive",
-    ...     benefits=[life.Insurance("alive", "dead", 1000)], premiums=[life.Annuity("alive", 1)],
-    ... )
-    >>> print(f"{life.percentile_premium(policy, basis, lives=1000, probability=0.95):.3f}")
-    21.868
-    """
-    loss = present_value(policy, basis)
-    loss._require_markov("the percentile premium")
-    if not policy.premiums:
-        raise ValueError(
-            f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)]."
-        )
-    if isinstance(basis.interest, MarkovInterest):
-        raise ValueError("Random interest is shared by all lives, so they are not independent.")
-    given = {"lives": lives, "probability": probability, "tolerance": tolerance}
-    return _percentile_premium(loss._loss(), *(as_float(x, name) for name, x in given.items()))
-
-
 def _loss_checks(loss: Loss) -> list[Check]:
     return [finite("premium", loss.premium), duration_check(loss.duration)]
-
-
-def _order(k: Any) -> int:
-    if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
-        raise ValueError(f"k is {k!r}; give a whole number, zero or more.")
-    return int(k)
 
 
 @checked
@@ -253,48 +208,3 @@ def _answers(
     value, checks = distribution.answers(question, loss, jnp.where(valid, points, 0.5), tolerance)
     own = [Check(valid, message, (points,)), *_loss_checks(loss)]
     return value, Status.of(own + checks)
-
-
-@checked
-def _percentile_premium(
-    loss: Loss, lives: Array, probability: Array, tolerance: Array
-) -> tuple[Array, Status]:
-    checks = [positive("lives", lives), positive("tolerance", tolerance)]
-    require_scalar(probability, "probability")
-    message = "probability is {0}; give a number strictly between 0 and 1."
-    checks.append(Check((probability > 0) & (probability < 1), message, (probability,)))
-    z, place = ndtri(probability), place_of(None, loss.policy, loss.basis)
-
-    def solve(premium: Array) -> tuple[Array, Status]:
-        found, checks = moments(loss._replace(premium=premium), 4, jnp.asarray(TOLERANCE))
-        return jnp.append(found.mean, found.central), Status.of(checks)
-
-    paid = value_payments(*loss[:3], weights_of(place, loss.basis), jnp.asarray(TOLERANCE), None)
-    outgo, income = balance(paid.payments)
-    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
-    checks += [*paid.checks, Check(income > 0, message, (income,))]
-
-    # The loss is linear in the premium, so five premiums give the first four moments at any.
-    fair = outgo / income
-    unit = jax.lax.stop_gradient(jnp.where(fair == 0, 1.0, jnp.abs(fair)))
-    steps = np.arange(-2.0, 3.0)
-    values, status = for_each(solve, fair + unit * steps)
-    below, at_fair, above = values[1:4, 1]
-    slope, bend = (above - below) / 2, (above + below) / 2 - at_fair
-    # At d units over the fair premium: n (income unit d)² = z² (at_fair + slope d + bend d²).
-    lead = lives * (income * unit) ** 2 - z**2 * bend
-    loading = z * (z * slope + jnp.sqrt((z * slope) ** 2 + 4 * lead * at_fair)) / (2 * lead)
-    message = "With only {0} lives, the normal approximation gives no premium that probability."
-    checks += [*status.checks(), Check(lead > 0, message, (lives,))]
-
-    polynomials = jax.lax.stop_gradient(np.linalg.inv(np.vander(steps)) @ values)
-    _, variance, third, fourth = jnp.polyval(polynomials, jax.lax.stop_gradient(loading))
-    skew, kurtosis = third / variance**1.5, fourth / variance**2 - 3
-    second = kurtosis / 24 * (z**3 - 3 * z) + skew**2 / 72 * (z**5 - 10 * z**3 + 15 * z)
-    error = norm.pdf(z) * (jnp.abs(skew * (z**2 - 1)) / 6 / lives**0.5 + jnp.abs(second) / lives)
-    message = (
-        "For {0} lives, the normal approximation misses the probability by about {1}, but the "
-        "tolerance allows {2}. Raise tolerance=, or use simulate.histories."
-    )
-    checks.append(Check((variance == 0) | (error <= tolerance), message, (lives, error, tolerance)))
-    return fair + unit * loading, Status.of(checks)

@@ -1,13 +1,12 @@
 """Interest that moves between a few rates, as a Markov chain."""
 
-import numbers
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, require_count
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import Coefficient, Moment, Timeline
 from jaxrisk._numerics.exponential import expm1
@@ -49,15 +48,7 @@ class MarkovInterest(AbstractInterest):
                 f"The generator has shape {self.generator.shape} and the rates have shape {shape}; "
                 "give a list of rates, and a row and a column for each."
             )
-        if not isinstance(regime, numbers.Integral) or not 0 <= regime < shape[0]:
-            raise ValueError(f"regime is {regime!r}; give a place from 0 to {shape[0] - 1}.")
-        self.regime = int(regime)
-
-    def _rates(self) -> tuple[str, Array]:
-        if self.force is not None:
-            return "force", self.force
-        assert self.annual is not None
-        return "annual", self.annual
+        self.regime = require_count(regime, "regime", 0, shape[0] - 1)
 
     def _forces(self) -> Array:
         name, rates = self._rates()

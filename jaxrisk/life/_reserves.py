@@ -10,18 +10,27 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._numerics.arrays import as_float, divide
-from jaxrisk._numerics.checks import Check, Status, checked, finite, reported
-from jaxrisk._numerics.names import require_known
+from jaxrisk._numerics.checks import Status, checked, finite, reported
+from jaxrisk.life._arguments import (
+    as_solver,
+    as_tolerance,
+    broadcast_times,
+    place_of,
+    require_premiums,
+)
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book
 from jaxrisk.life._policy import Policy
 from jaxrisk.life._random_interest import MarkovInterest
-from jaxrisk.life._stay_valuation import duration_check, value_stays
-from jaxrisk.life._valuation import Solver, Valuation, for_each, value_payments
-
-TOLERANCE = 1e-8
-DURATION_TOLERANCE = 1e-7
+from jaxrisk.life._routes import valuation
+from jaxrisk.life._valuation import (
+    Solver,
+    Valuation,
+    balance,
+    for_each,
+    income_check,
+)
 
 
 class Solution(eqx.Module):
@@ -36,6 +45,12 @@ class Solution(eqx.Module):
             names such as "benefits[0]". A payment that depends on the reserve has no entry:
             it acts through the values of the others.
         status: `status.ok`, and the reason for a failure as `status.message()`.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> print(f"{life.solve(policy, basis).payments['benefits[0]']:.6f}")
+    12.642411
     """
 
     value: Array
@@ -121,50 +136,6 @@ def solve(
     return Solution(*fields, status)
 
 
-def as_tolerance(tolerance: Any, policy: Policy, basis: Basis) -> Array:
-    if tolerance is None:
-        tolerance = DURATION_TOLERANCE if has_duration(policy, basis) else TOLERANCE
-    return as_float(tolerance, "tolerance")
-
-
-def as_solver(solver: Any) -> Solver:
-    if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
-        raise ValueError(f"solver is {solver!r}; give a diffrax solver, such as diffrax.Tsit5().")
-    return solver
-
-
-def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
-    if not isinstance(policy, Policy) or not isinstance(basis, Basis):
-        raise ValueError(
-            f"Give a Policy and then a Basis, not {type(policy).__name__} "
-            f"and {type(basis).__name__}."
-        )
-    name = policy.state if state is None else state
-    require_known(name, basis.states, "The policy's state" if state is None else "state")
-    return basis.states.index(name)
-
-
-def broadcast_times(**times: Array) -> list[Array]:
-    try:
-        return jnp.broadcast_arrays(*times.values())
-    except (TypeError, ValueError):
-        shapes = " and ".join(f"{name} has shape {x.shape}" for name, x in times.items())
-        raise ValueError(f"{shapes}; they must broadcast, as a column and a row do.") from None
-
-
-def weights_of(place: ArrayLike, basis: Basis) -> Array:
-    return (jnp.arange(len(basis.states)) == place).astype(float)
-
-
-def balance(payments: Book) -> tuple[Array, Array]:
-    """Benefits and expenses; and premiums less commissions, which the premium factor scales."""
-
-    def total(*groups: str) -> Array:
-        return sum((x for name, x in payments.items() if name.startswith(groups)), jnp.zeros(()))
-
-    return total("benefits", "expenses"), total("premiums") - total("commissions")
-
-
 def _arguments(
     policy: Policy,
     basis: Basis,
@@ -194,7 +165,7 @@ def _solve(
     tolerance: Array,
     solver: Solver,
 ) -> tuple[tuple[Array, Array, Array, Book], Status]:
-    checks = [finite("premium", premium), duration_check(duration)]
+    checks = [finite("premium", premium)]
 
     def result(found: Valuation) -> tuple[tuple[Array, Array, Array, Book], Status]:
         outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in balance(found.payments))
@@ -209,9 +180,7 @@ def _solve(
     def at(
         t: Array, place: Array, duration: Array
     ) -> tuple[tuple[Array, Array, Array, Book], Status]:
-        if has_duration(policy, basis):
-            return result(value_stays(policy, basis, t, place, duration, tolerance, solver))
-        return result(value_payments(policy, basis, t, weights_of(place, basis), tolerance, solver))
+        return result(valuation(policy, basis, t, place, duration, tolerance, solver))
 
     t, duration = broadcast_times(t=t, duration=duration)
     if place.ndim:
@@ -236,15 +205,7 @@ def _premium(
     policy: Policy, basis: Basis, tolerance: Array, solver: Solver
 ) -> tuple[Array, Status]:
     place, zero = jnp.asarray(place_of(None, policy, basis)), jnp.zeros(())
-    if not policy.premiums:
-        raise ValueError(
-            f"The policy has no premiums. Give it premiums=[Annuity({policy.state!r}, 1)], "
-            "or use reserve for a single premium."
-        )
-    if has_duration(policy, basis):
-        found = value_stays(policy, basis, zero, place, zero, tolerance, solver)
-    else:
-        found = value_payments(policy, basis, zero, weights_of(place, basis), tolerance, solver)
+    require_premiums(policy)
+    found = valuation(policy, basis, zero, place, zero, tolerance, solver)
     outgo, income = balance(found.payments)
-    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
-    return outgo / income, Status.of([*found.checks, Check(income > 0, message, (income,))])
+    return outgo / income, Status.of([*found.checks, income_check(income)])

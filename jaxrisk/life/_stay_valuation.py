@@ -14,8 +14,9 @@ from jaxrisk._numerics import renewal
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.checks import Check, Status, accurate
 from jaxrisk._numerics.clocks import MOST_EDGES, TIE
-from jaxrisk._numerics.forward import by_forward_mode, no_derivative
+from jaxrisk._numerics.forward import by_forward_mode
 from jaxrisk._numerics.stays import STUCK
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis, intensity_name
 from jaxrisk.life._durations import AtDuration, DurationTable, parts_of_kind
 from jaxrisk.life._equation import Book
@@ -174,8 +175,7 @@ def _solve(
     excess = renewal.excesses(equation, found, tolerance).max()
     trusted = found.finished & (excess <= 1) & ~found.rough
     inputs = jax.tree.leaves(eqx.filter((policy, basis, t, duration, args), eqx.is_inexact_array))
-    anything = no_derivative(sum(jnp.sum(x) for x in inputs))
-    undefined = no_derivative(equation.kinks) + jnp.where(trusted, 0.0, anything)
+    undefined = undefined_slope(True, equation.kinks) + undefined_slope(~trusted, inputs)
     values = found.values[..., 0] if equation.years is None else found.values
     payments, error = {}, jnp.zeros(t.size)
     for column, (name, unit) in enumerate(equation.money(layer).items()):

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import undefined_slope
 from jaxrisk._numerics.clocks import TIE, Clock, Every, Listed, Moment, Once, ceil, floor
 from jaxrisk._numerics.functions import Function, depends_on_argument
 from jaxrisk._numerics.linear_solvers import Pair
 from jaxrisk._numerics.stepping import Progress
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._durations import parts_of_kind
 from jaxrisk.life._equation import Book, Kolmogorov

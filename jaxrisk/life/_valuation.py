@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.checks import Check, Status, accurate, positive, undefined_slope
+from jaxrisk._numerics.checks import Check, Status, accurate, positive
 from jaxrisk._numerics.clocks import TIE, Moment
-from jaxrisk._numerics.forward import by_forward_mode, no_derivative
+from jaxrisk._numerics.forward import by_forward_mode
 from jaxrisk._numerics.stepping import MAX_STEPS, Progress, march
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis, intensity_name
-from jaxrisk.life._durations import has_duration
 from jaxrisk.life._equation import Book, Kolmogorov
 from jaxrisk.life._intensities import Insured, intensity_checks
 from jaxrisk.life._policy import Policy
@@ -41,6 +41,24 @@ class _Outcome(NamedTuple):
     suspects: dict[str, Array]  # The coefficients just beyond where the solver stopped.
 
 
+def weights_of(place: ArrayLike, basis: Basis) -> Array:
+    return (jnp.arange(len(basis.states)) == place).astype(float)
+
+
+def balance(payments: Book) -> tuple[Array, Array]:
+    """Benefits and expenses; and premiums less commissions, which the premium factor scales."""
+
+    def total(*groups: str) -> Array:
+        return sum((x for name, x in payments.items() if name.startswith(groups)), jnp.zeros(()))
+
+    return total("benefits", "expenses"), total("premiums") - total("commissions")
+
+
+def income_check(income: Array) -> Check:
+    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
+    return Check(income > 0, message, (income,))
+
+
 def input_checks(policy: Policy, basis: Basis, t: Array, tolerance: Array) -> list[Check]:
     checks = [*policy._checks(basis), positive("tolerance", tolerance)]
     message = "t is {0}; give a time from 0 to the term, {1}."
@@ -65,8 +83,6 @@ def value_payments(
 
     `equation(schedule, basis, *args)` is a `Kolmogorov`, or another with the same methods.
     """
-    if has_duration(policy, basis):
-        raise ValueError("This is solved only for models that do not depend on duration.")
     checks = input_checks(policy, basis, t, tolerance)
     valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
     if (
@@ -125,7 +141,7 @@ def _solve(
         wanted=valid,
         wide=wide,
     )
-    return _outcome(equation, end, no_derivative(jnp.asarray(equation.closing)))
+    return _outcome(equation, end, undefined_slope(True, jnp.asarray(equation.closing)))
 
 
 def _outcome(equation: Any, end: Progress, undefined: Array) -> _Outcome:

@@ -14,7 +14,7 @@ SICKNESS = {("well", "sick"): 0.4, ("sick", "well"): 1.5}
 
 def test_a_contract_ends_at_the_third_claim():
     """With one rate both ways the jumps are a Poisson process, and the exit time is a gamma."""
-    jumps = life.Counted({("a", "b"): 0.5, ("b", "a"): 0.5}, up_to=3)
+    jumps = life.Counted({("a", "b"): 0.5, ("b", "a"): 0.5}, max_count=3)
     benefits = jumps.payments(
         [life.Insurance(["a", "b"], ["a", "b"], 1.0), life.Annuity(["a", "b"], 1)]
     )
@@ -32,7 +32,7 @@ def test_a_contract_ends_at_the_third_claim():
 
 def test_rates_and_payments_follow_the_count():
     claims = life.Counted(
-        lambda n: SICKNESS | {("well", "sick"): 0.4 + n}, counting=[("well", "sick")], up_to=2
+        lambda n: SICKNESS | {("well", "sick"): 0.4 + n}, counting=[("well", "sick")], max_count=2
     )
     benefits = claims.payments(lambda n: [life.Annuity("sick", 3.0 - n)])
     policy = life.Policy(age=40, term=5, state=claims.state("well"), benefits=benefits)
@@ -88,10 +88,10 @@ def test_moving_on_at_a_duration_is_a_waiting_period():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: life.Counted(SICKNESS, up_to=0), "up_to"),
-        (lambda: life.Counted(SICKNESS, counting=("well", "sick"), up_to=1), "list of"),
-        (lambda: life.Counted(SICKNESS, up_to=1).states("ill"), "ill"),
-        (lambda: life.Counted(SICKNESS, up_to=1).states(counts=[2]), "from 0 to 1"),
+        (lambda: life.Counted(SICKNESS, max_count=0), "max_count"),
+        (lambda: life.Counted(SICKNESS, counting=("well", "sick"), max_count=1), "list of"),
+        (lambda: life.Counted(SICKNESS, max_count=1).states("ill"), "ill"),
+        (lambda: life.Counted(SICKNESS, max_count=1).states(counts=[2]), "from 0 to 1"),
         (lambda: life.Exit(), "within"),
         (lambda: life.Exit(within="sick").apply(*WELL), "policy's state"),
         (lambda: life.Exit(within=["well", "sick"]).apply(*WELL), "no exit"),

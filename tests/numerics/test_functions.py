@@ -71,6 +71,31 @@ def test_breaks_are_found_with_their_derivatives():
     np.testing.assert_allclose(found, [0.5, 0.51, 2, np.inf])
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: jnp.array([1.0, 5.0, 2.0])[jnp.searchsorted(jnp.array([1.0, 2.0]), x)],
+        lambda x: jnp.digitize(x, jnp.array([1.0, 2.0])),
+        lambda x: jax.lax.cond(x < 2, lambda: jnp.where(x < 1, 1.0, 5.0), lambda: 2.0),
+        lambda x: jnp.piecewise(x, [x < 2], [lambda x: jnp.sign(x - 1), 2.0]),
+    ],
+)
+def test_breaks_are_found_within_searches_and_branches(function):
+    np.testing.assert_allclose(breaks_of(function, 3), [1, 2, np.inf])
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_only_what_parts_two_tied_breaks_has_no_derivative(jacobian):
+    def first(a, b, shift, size):
+        return breaks_of(lambda x: size * (x + shift >= a) + (x + shift >= b), 1)[0]
+
+    slopes = jax.jit(jacobian(first, (0, 1, 2, 3)))
+    np.testing.assert_allclose(slopes(2.0, 2.0, 0.5, 3.0), [np.nan, np.nan, -1, 0])
+    np.testing.assert_allclose(slopes(2.0, 2.5, 0.5, 3.0), [1, 0, -1, 0])
+    assert jacobian(lambda a: first(a, a, 0.5, 3.0))(2.0) == 1
+    assert np.isnan(jacobian(lambda b: first(2.0, b, 0.5, 3.0))(2.0))
+
+
 def test_a_callable_pytree_may_hold_traced_numbers():
     def value(slope):
         return Function.of(jax.tree_util.Partial(jnp.multiply, slope), "line", 1)(2.0)

@@ -1,0 +1,23 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxrisk._numerics.undefined import undefined_slope
+
+
+def product(x):
+    return x[0] * x[1] + undefined_slope(jnp.array([False, True]), x[0])
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_nan_reaches_only_the_marked_output_in_the_marked_input(jacobian):
+    x, expected = jnp.array([1.0, 2.0]), [[2, 1], [np.nan, 1]]
+    np.testing.assert_array_equal(jacobian(product)(x), expected)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jacobian(product)))(x[None])[0], expected)
+
+
+def test_the_second_derivative_is_nan_too():
+    found = jax.hessian(product)(jnp.array([1.0, 2.0]))
+    np.testing.assert_array_equal(found[:, 1], [[1, 0], [1, 0]])
+    assert np.isnan(found[1, 0, 0])
