@@ -217,6 +217,9 @@ class Timeline:
         self.ranks.append(rank)
         return len(self.clocks) - 1
 
+    def place_of(self, key: Hashable) -> int | None:
+        return self._shared.get(key)
+
     def follow(self, field: Array | Function, origins: Sequence[ArrayLike] = (0.0,)) -> Coefficient:
         """A number, or a function of `origin + time` for each origin, with its jumps as dates."""
         if not isinstance(field, Function):

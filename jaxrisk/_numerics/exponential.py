@@ -1,4 +1,6 @@
-"""Exponentials of many small matrices at once."""
+"""Exponentials less one, of numbers and of many small matrices at once."""
+
+import math
 
 import jax
 import jax.numpy as jnp
@@ -33,3 +35,13 @@ def expm1(matrices: Matrices, halvings: int | None = None) -> Matrices:
 
     series = jax.lax.fori_loop(1, _DEGREE, horner, small / _DEGREE)
     return jax.lax.fori_loop(0, count, lambda _, x: 2 * x + times(x, x), series)
+
+
+def mean_growth(x: Array) -> tuple[Array, Array]:
+    """(exp(x) - 1) / x as a fraction, since division is slow. Its derivatives are exact at zero."""
+    is_small = jnp.abs(x) < 0.25
+    small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, 1.0, x)
+    series = jnp.zeros_like(x)
+    for k in range(12, 0, -1):
+        series = series * small + 1 / math.factorial(k)
+    return jnp.where(is_small, series, jnp.exp(x) - 1), large

@@ -11,13 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxrisk._numerics.batches import Flat, in_blocks, in_turn
+
 T = TypeVar("T")
 
-Flat = Callable[[bool, list[Array]], Any]
-
 _DIRECTIONS = "jaxrisk_directions"
-_WIDE = 256  # From this many on, a batch repays a slower compilation.
-_BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
 _BULKY_DIRECTIONS = 16
 
 
@@ -57,7 +55,7 @@ def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
 
 
 def _with_jacobian_rule(function: Flat, bulky: bool) -> Callable[[list[Array]], Any]:
-    batched = _in_turn if bulky else _in_blocks
+    batched = in_turn if bulky else in_blocks
     wrapped = jax.custom_jvp(lambda leaves: batched(function)(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
@@ -87,49 +85,6 @@ def _with_jacobian_rule(function: Flat, bulky: bool) -> Callable[[list[Array]], 
         return value, jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
 
     return wrapped
-
-
-def _in_turn(function: Flat) -> Callable[[list[Array]], Any]:
-    return jax.custom_batching.sequential_vmap(lambda leaves: function(False, leaves))
-
-
-def _in_blocks(function: Flat, members: int = 1) -> Callable[[list[Array]], Any]:
-    """`function`, which stands for `members` solves already, with a rule for `vmap`."""
-    wrapped = jax.custom_batching.custom_vmap(lambda leaves: function(members >= _WIDE, leaves))
-
-    @wrapped.def_vmap
-    def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
-        (batched,) = in_batched
-        blocks = -(-size * members // _BLOCK) if size > 1 else 1
-        block = -(-size // max(blocks, 1))
-
-        def batch(wide: bool, leaves: list[Array]) -> Any:
-            def solve(own: Any) -> Any:
-                return function(wide, eqx.combine(own, shared))
-
-            own, shared = eqx.partition(leaves, batched)
-            if blocks <= 1:
-                return jax.vmap(solve)(own)
-            order = (
-                _rough_order(leaves[0].reshape(size, -1).max(1)) if batched[0] else jnp.arange(size)
-            )
-            rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
-            solved = jax.lax.map(jax.vmap(solve), jax.tree.map(lambda x: x[rows], own))
-            back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
-            return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
-
-        result = _in_blocks(batch, members * block)(leaves)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return wrapped
-
-
-def _rough_order(keys: Array) -> Array:
-    """An argsort in single precision. One array of integers sorts much faster than a pair."""
-    bits = jax.lax.bitcast_convert_type(jnp.abs(keys).astype(jnp.float32), jnp.int32).astype(int)
-    if bits.dtype != jnp.int64:
-        return jnp.argsort(keys)
-    return jax.lax.sort(bits << 32 | jnp.arange(keys.size), is_stable=False) & (2**32 - 1)
 
 
 def _zeros_from(x: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, positive
 from jaxrisk._numerics.clocks import Every, Moment, Timeline, ceil, floor
 from jaxrisk.life._basis import Basis
-from jaxrisk.life._intensities import AbstractIntensity, ByDuration, Hazard, Insured
+from jaxrisk.life._intensities import BIRTHDAY, AbstractIntensity, ByDuration, Hazard, Insured
 from jaxrisk.life._policy import Annuity, Policy
 
 
@@ -71,7 +71,7 @@ class DurationTable(AbstractIntensity):
         place, birthday = timeline.add_edges(self.durations), None
         if self.ages is not None:
             birthdays = Every(-insured.age, 1, ceil(insured.age + insured.start))
-            birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
+            birthday = timeline.add(birthdays, key=None if insured.shifted else BIRTHDAY)
 
         def cell(now: Moment) -> Array:
             stay = now.stay

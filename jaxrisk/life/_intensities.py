@@ -13,6 +13,8 @@ from jaxrisk._numerics.checks import Check, finite, non_negative, positive
 from jaxrisk._numerics.clocks import Coefficient, Moment, Timeline
 from jaxrisk._numerics.functions import Function, evaluate, number_or_function
 
+BIRTHDAY = "birthday"  # The key of the clock that all tables at the true age share.
+
 
 class Insured(NamedTuple):
     """Whom an intensity is read for, and between which times since issue."""

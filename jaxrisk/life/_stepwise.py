@@ -7,6 +7,7 @@ the loop is a scan, and reverse mode gives every derivative for the price of a f
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox.internal as eqxi
@@ -14,7 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.clocks import TIE, Clock, Every, Listed, Moment, Once, ceil, floor
+from jaxrisk._numerics.batches import WIDE, members
+from jaxrisk._numerics.clocks import TIE, Clock, Every, Listed, Marks, Moment, Once, ceil, floor
+from jaxrisk._numerics.exponential import mean_growth
 from jaxrisk._numerics.functions import Function, depends_on_argument
 from jaxrisk._numerics.linear_solvers import Pair
 from jaxrisk._numerics.stepping import Progress
@@ -22,6 +25,7 @@ from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._durations import parts_of_kind
 from jaxrisk.life._equation import Book, Kolmogorov
+from jaxrisk.life._leaps import Leaps
 from jaxrisk.life._policy import Policy
 from jaxrisk.life._schedule import Schedule
 from jaxrisk.life._tables import LifeTable
@@ -31,13 +35,19 @@ _MOST_DATES = 1024
 _BLOCK = 8  # Dates between two checkpoints of reverse mode, and two tests for the end.
 _ROUNDING = 2e-16
 
+Turn = Callable[[Progress], Progress]
+
+# Solving a turn again is cheaper than storing its many intermediate arrays.
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
+
 
 class Stepwise:
     def __init__(self, policy: Policy, basis: Basis, t: Array) -> None:
         schedule = Schedule(policy, t)
-        self.equation, self._schedule = Kolmogorov(schedule, basis), schedule
+        self.equation, self._schedule, self._basis = Kolmogorov(schedule, basis), schedule, basis
         dated = self.equation.dated.values()
         self._periodic = {due.clock for _, due in dated if due.numbers is not None}
+        self._leaps = Leaps(self.equation, schedule.timeline, basis, self._periodic)
         tables = parts_of_kind(basis, LifeTable)
         years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if tables else math.inf
         clocks = enumerate(schedule.timeline.clocks)
@@ -60,21 +70,43 @@ class Stepwise:
         y = (y[0][0] + undefined, *y[0][1:]), y[1]
         first = Progress(timeline.start, marks, y, book, zero, zero, zero, wanted, jnp.array(False))
 
-        # Solving a turn again is cheaper than storing its many intermediate arrays.
-        recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
-        turn = recomputed(lambda old, _: (self._turn(old), None))
+        turn = jax.jit(self._turn)  # Traced once, for both loops.
+        if self._leaps.apply():
+            is_shared = members((self._schedule.policy, timeline.start, self._basis))
+            is_shared = is_shared >= WIDE * members(self._basis)
+            first = jax.lax.cond(is_shared, lambda x: self._with_leaps(turn, x), lambda x: x, first)
 
         def turns(progress: Progress) -> Progress:
-            return jax.lax.scan(turn, progress, length=_BLOCK)[0]
+            return jax.lax.scan(_recomputed(lambda x, _: (turn(x), None)), progress, length=_BLOCK)[
+                0
+            ]
 
-        @recomputed
-        def block(old: Progress, _: None) -> tuple[Progress, None]:
-            return jax.lax.cond(eqxi.unvmap_any(old.running), turns, lambda x: x, old), None
-
-        end = jax.lax.scan(block, first, length=math.ceil(self._dates / _BLOCK))[0]
+        end = _while_running(lambda x: _repeat(turns, x, math.ceil(self._dates / _BLOCK)), first)
         # Past a table's close its birthdays go on, but nobody is left.
         is_empty = end.running & (sum(map(jnp.abs, end.y[0])) == 0)
-        return end._replace(error=_ROUNDING * (end.steps + 8), finished=end.finished | is_empty)
+        error = _ROUNDING * (end.error + end.steps + 8)
+        return end._replace(error=error, finished=end.finished | is_empty)
+
+    def _with_leaps(self, turn: Turn, first: Progress) -> Progress:
+        """Enough turns for the dates other than birthdays, each with a leap if it ends on one."""
+        leaps, clocks = self._leaps, self._schedule.timeline.clocks
+        columns, birthday = leaps.columns(), leaps.birthday
+        assert birthday is not None
+
+        def turn_and_leap(old: Progress) -> Progress:
+            new = turn(old)
+            wanted = new.running & (new.marks[birthday] > old.marks[birthday])
+
+            def leap(old: Progress) -> Progress:
+                new = leaps.leap(columns, old, wanted)
+                rings = [jnp.array(False)] * len(clocks)
+                return new._replace(marks=self._catch_up(new.marks, new.time, rings, wanted))
+
+            return jax.lax.cond(eqxi.unvmap_any(wanted), leap, lambda x: x, new)
+
+        others = (x for i, x in enumerate(clocks) if i != birthday and i not in self._periodic)
+        changes = sum(_most_dates(x, 0) for x in others) + len(self.equation.dated)
+        return _repeat(turn_and_leap, first, 2 * int(changes) + 1)
 
     def _turn(self, old: Progress) -> Progress:
         timeline = self._schedule.timeline
@@ -89,9 +121,9 @@ class Stepwise:
 
         interest, exposure = (
             equation.interest(now),
-            p * gap * jnp.divide(*_mean_growth(growth * gap)),
+            p * gap * jnp.divide(*mean_growth(growth * gap)),
         )
-        awaited = p * gap * jnp.divide(*_mean_growth((growth + interest) * gap))
+        awaited = p * gap * jnp.divide(*mean_growth((growth + interest) * gap))
         waiting = [
             jnp.exp(-interest * gap) * (unpaid + rate * awaited)
             for unpaid, rate in zip(waiting, claims, strict=True)
@@ -100,9 +132,7 @@ class Stepwise:
         y = (p * jnp.exp(growth * gap), *waiting), integrals
 
         marks = [x.advance(*a) for x, *a in zip(timeline.clocks, old.marks, rings, strict=True)]
-        for place in self._periodic:
-            passed = self._passed(place, date, rings)
-            marks[place] = jnp.where(moves, jnp.maximum(marks[place], passed), marks[place])
+        marks = self._catch_up(marks, date, rings, moves)
         book = old.book | {
             name: old.book[name] + p * self._instalments(name, now, marks, growth)
             for name, (_, due) in equation.dated.items()
@@ -134,16 +164,17 @@ class Stepwise:
                 origins.append(clock.origin)  # pyright: ignore
         return marks, undefined_slope(is_missing, origins)
 
-    def _passed(self, place: int, date: Array, rings: list[Array]) -> Array:
-        """The number of the first instalment after `date`. At a tie, the clocks' ranks decide."""
-        timeline = self._schedule.timeline
-        clock: Any = timeline.clocks[place]
+    def _catch_up(self, marks: Marks, date: Array, rings: list[Array], moves: Array) -> list[Any]:
+        """Passes the instalments up to `date`. At a tie, the clocks' ranks decide."""
+        timeline, marks = self._schedule.timeline, list(marks)
         order = timeline.order()
-        goes_later = sum(rings[other] for other in order[: order.index(place)]) > 0
-        since = jax.lax.stop_gradient(date - clock.origin)
-        return jnp.where(
-            goes_later, ceil(since, clock.frequency), floor(since, clock.frequency) + 1
-        )
+        for place in self._periodic:
+            clock: Any = timeline.clocks[place]
+            goes_later = sum(rings[other] for other in order[: order.index(place)]) > 0
+            since, frequency = jax.lax.stop_gradient(date - clock.origin), clock.frequency
+            ahead = jnp.where(goes_later, ceil(since, frequency), floor(since, frequency) + 1)
+            marks[place] = jnp.where(moves, jnp.maximum(marks[place], ahead), marks[place])
+        return marks
 
     def _instalments(self, name: str, now: Moment, marks: list[Any], growth: Array) -> Array:
         """Their value up to the new `marks`, for each unit of probability now."""
@@ -155,8 +186,17 @@ class Stepwise:
         count, each = jnp.maximum(after - first, 0), growth / clock.frequency
         wait = jnp.where(count > 0, clock.origin + first / clock.frequency - now.time, 0.0)
         size = due.size(now._replace(marks={due.clock: first}))
-        (above, below), (over, under) = _mean_growth(each * count), _mean_growth(each)
+        (above, below), (over, under) = mean_growth(each * count), mean_growth(each)
         return size * jnp.exp(growth * wait) * count * (above * under) / (below * over)
+
+
+def _while_running(turn: Turn, progress: Progress) -> Progress:
+    return jax.lax.cond(eqxi.unvmap_any(progress.running), turn, lambda x: x, progress)
+
+
+def _repeat(turn: Turn, first: Progress, most: int) -> Progress:
+    body = _recomputed(lambda old, _: (_while_running(turn, old), None))
+    return jax.lax.scan(body, first, length=most)[0]
 
 
 def _most_dates(clock: Clock, years: float) -> float:
@@ -165,13 +205,3 @@ def _most_dates(clock: Clock, years: float) -> float:
     if isinstance(clock, Listed):
         return clock.dates.size
     return 1 if isinstance(clock, Once) else math.inf
-
-
-def _mean_growth(x: Array) -> tuple[Array, Array]:
-    """(exp(x) - 1) / x as a fraction, since division is slow. Its derivatives are exact at zero."""
-    is_small = jnp.abs(x) < 0.25
-    small, large = jnp.where(is_small, x, 0.0), jnp.where(is_small, 1.0, x)
-    series = jnp.zeros_like(x)
-    for k in range(12, 0, -1):
-        series = series * small + 1 / math.factorial(k)
-    return jnp.where(is_small, series, jnp.exp(x) - 1), large

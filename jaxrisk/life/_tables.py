@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import TIE, Every, Moment, Timeline, ceil, floor
-from jaxrisk.life._intensities import AbstractIntensity, Hazard, Insured
+from jaxrisk.life._intensities import BIRTHDAY, AbstractIntensity, Hazard, Insured
 
 Fractional = Literal["constant_force", "uniform_deaths"]
 _Lookup = Callable[[Moment], tuple[Array, Array]]  # The cell in force, and when its year began.
@@ -89,7 +89,7 @@ class LifeTable(AbstractIntensity):
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
         age, start, end = insured.age, insured.start, insured.end
         birthdays = Every(-age, 1, ceil(age + start))
-        birthday = timeline.add(birthdays, key=None if insured.shifted else "birthday")
+        birthday = timeline.add(birthdays, key=None if insured.shifted else BIRTHDAY)
         ultimate = self._cells(self.q)
 
         def at_age(now: Moment) -> tuple[Array, Array]:

@@ -1,0 +1,69 @@
+"""Rules for `vmap`: a batch of loops is solved in sorted blocks, or one member at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# A function of whether it is one of a wide batch, and of leaves. The first guesses its effort.
+Flat = Callable[[bool, list[Array]], Any]
+
+WIDE = 256  # From this many on, a batch repays a slower compilation.
+_BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
+
+
+def members(tree: Any) -> Array:
+    """How many values the enclosing `vmap`s give to `tree`. XLA sees it as a constant."""
+    return _counter(1)([jnp.any(leaf > 0) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf)])
+
+
+def _counter(count: int) -> Callable[[list[Array]], Array]:
+    counted = jax.custom_batching.custom_vmap(lambda _: jnp.asarray(float(count)))
+    counted.def_vmap(lambda size, _, flags: (_counter(count * size)(flags), False))
+    return counted
+
+
+def in_turn(function: Flat) -> Callable[[list[Array]], Any]:
+    return jax.custom_batching.sequential_vmap(lambda leaves: function(False, leaves))
+
+
+def in_blocks(function: Flat, count: int = 1) -> Callable[[list[Array]], Any]:
+    """`function`, which stands for `count` solves already, with a rule for `vmap`."""
+    wrapped = jax.custom_batching.custom_vmap(lambda leaves: function(count >= WIDE, leaves))
+
+    @wrapped.def_vmap
+    def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
+        (batched,) = in_batched
+        blocks = -(-size * count // _BLOCK) if size > 1 else 1
+        block = -(-size // max(blocks, 1))
+
+        def batch(wide: bool, leaves: list[Array]) -> Any:
+            def solve(own: Any) -> Any:
+                return function(wide, eqx.combine(own, shared))
+
+            own, shared = eqx.partition(leaves, batched)
+            if blocks <= 1:
+                return jax.vmap(solve)(own)
+            order = (
+                _rough_order(leaves[0].reshape(size, -1).max(1)) if batched[0] else jnp.arange(size)
+            )
+            rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
+            solved = jax.lax.map(jax.vmap(solve), jax.tree.map(lambda x: x[rows], own))
+            back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
+            return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
+
+        result = in_blocks(batch, count * block)(leaves)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
+
+
+def _rough_order(keys: Array) -> Array:
+    """An argsort in single precision. One array of integers sorts much faster than a pair."""
+    bits = jax.lax.bitcast_convert_type(jnp.abs(keys).astype(jnp.float32), jnp.int32).astype(int)
+    if bits.dtype != jnp.int64:
+        return jnp.argsort(keys)
+    return jax.lax.sort(bits << 32 | jnp.arange(keys.size), is_stable=False) & (2**32 - 1)
