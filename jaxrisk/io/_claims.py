@@ -46,12 +46,12 @@ def read_claim_rate(
     column: str,
     count: str | None = None,
     start: datetime.date | None = None,
-    end: datetime.date | None = None,
+    stop: datetime.date | None = None,
     **options: Unpack[Options],
 ) -> float:
     """Claims a year, from a column of dates or of calendar years.
 
-    Claims were observed from `start` to `end`, both days included. The default is the whole
+    Claims were observed from `start` to `stop`, both days included. The default is the whole
     months from the first claim to the last, or the whole years if only years are given.
 
     >>> path = getfixture("tmp_path") / "claims.csv"
@@ -60,7 +60,7 @@ def read_claim_rate(
     1.5
     """
     sheet, rate, _ = claim_rate(
-        Path(path), column=column, count=count, start=start, end=end, **options
+        Path(path), column=column, count=count, start=start, stop=stop, **options
     )
     sheet.raise_rejected()
     return rate
@@ -97,12 +97,12 @@ def claim_rate(
     column: str,
     count: str | None = None,
     start: datetime.date | None = None,
-    end: datetime.date | None = None,
+    stop: datetime.date | None = None,
     **options: Unpack[Options],
 ) -> tuple[Sheet, float, np.ndarray]:
     """The yearly rate of the good rows, and the first and last day of observation."""
     sheet = Sheet.read(path, _given([column, count]), options)
-    counts, period = _counts(sheet, count), _period(sheet, column, start, end)
+    counts, period = _counts(sheet, count), _period(sheet, column, start, stop)
     years = years_between(period[:1], period[1:] + 1)[0]
     return sheet, float(counts[sheet.accepted()].sum() / years), period
 
@@ -121,7 +121,7 @@ def _counts(sheet: Sheet, column: str | None) -> np.ndarray:
 
 
 def _period(
-    sheet: Sheet, column: str, start: datetime.date | None, end: datetime.date | None
+    sheet: Sheet, column: str, start: datetime.date | None, stop: datetime.date | None
 ) -> np.ndarray:
     if sheet.text(column).str.contains(r"^\d{4}([.,]0+)?$").mean() > 0.5:  # pyright: ignore
         years = sheet.numbers(column)
@@ -135,9 +135,9 @@ def _period(
         spans = earliest.astype("datetime64[M]")
     if start is not None:
         sheet.reject(latest < np.datetime64(start), column, f"is before the start, {start}")
-    if end is not None:
-        sheet.reject(earliest > np.datetime64(end), column, f"is after the end, {end}")
+    if stop is not None:
+        sheet.reject(earliest > np.datetime64(stop), column, f"is after the stop, {stop}")
     if not (spans := spans[sheet.accepted()]).size:
         sheet.raise_rejected()
     last = (spans.max() + 1).astype("datetime64[D]") - 1
-    return np.array([start or spans.min().astype("datetime64[D]"), end or last], "datetime64[D]")
+    return np.array([start or spans.min().astype("datetime64[D]"), stop or last], "datetime64[D]")

@@ -1,5 +1,6 @@
 """Interest curves: EIOPA's layout, and any table of maturity and rate."""
 
+import re
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
@@ -10,13 +11,14 @@ import polars as pl
 from jaxrisk import life
 from jaxrisk.io._grid import Options
 from jaxrisk.io._names import fold, one_of
-from jaxrisk.io._numbers import UNITS, stated_unit
 from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._units import PERIODS, SCALES, stated_periods, stated_scale
 
 _MATURITY = ("maturity", "term", "tenor", "duration", "years", "year", "t", "months", "country")
 _RATE = ("rate", "spot", "spot rate", "zero rate", "yield", "forward", "forward rate")
 _TENOR = r"(?i)\s*(d|days?|w|wk|weeks?|m|mo|months?|y|yrs?|years?)$"
-_PER_YEAR = {"d": 365.0, "w": 52.0, "m": 12.0, "y": 1.0}
+_PER_YEAR = {name[0]: count for name, count in PERIODS.items()}
+_OTHER_PERIODS = r"(?i)quarters?\b|half|(business|working|trading)[ _]?day"
 # EIOPA's workbook has these between the countries' names and their rates.
 _EIOPA_PARAMETERS = r"(?i)^(coupon_?freq|llp|convergence|ufr|alpha|cra|va)$"
 _HIGHEST_FRACTION = 0.5  # A bare rate above this may well be a percentage.
@@ -37,7 +39,8 @@ def read_curve(
 
     `column` names the rates and `maturity` the maturities, where the table leaves a choice. The
     rates are spot rates unless `rates` or their header says "forward". A maturity is in years,
-    or a tenor such as 6M. Without `extrapolation` a policy may not outlast the curve.
+    in the unit of its header, or a tenor such as 6M. Without `extrapolation` a policy may not
+    outlast the curve.
 
     >>> path = getfixture("tmp_path") / "curve.csv"
     >>> _ = path.write_text("Tenor,Rate\\n6M,2.5%\\n10Y,3%\\n")
@@ -65,7 +68,7 @@ def _points(
     path: Path, column: str | None, maturity: str | None, unit: str | None, options: Options
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Maturities in years, their rates as fractions, and the rates' header."""
-    one_of("unit", unit, UNITS)
+    one_of("unit", unit, SCALES)
     wanted = [*([maturity] if maturity else _MATURITY), *([column] if column else _RATE)]
     sheet = Sheet.read(path, wanted, options)
     named = maturity or sheet.find(*_MATURITY)
@@ -77,8 +80,12 @@ def _points(
     parameters = tenors.str.contains(_EIOPA_PARAMETERS).arg_true()
     rows = np.arange(parameters[-1] + 1 if len(parameters) else 0, len(sheet))
 
-    header_unit = "m" if "month" in fold(sheet.find(maturity) or "") else "y"
-    letters = tenors.str.extract(_TENOR).str.head(1).str.to_lowercase().fill_null(header_unit)
+    periods = stated_periods(sheet.label(maturity), is_time=True) or ["years"]
+    letters = tenors.str.extract(_TENOR).str.head(1).str.to_lowercase()
+    is_unclear = len(periods) > 1 or re.search(_OTHER_PERIODS, sheet.label(maturity))
+    if is_unclear and letters.gather(rows).has_nulls():
+        raise sheet.unclear_unit(maturity, "Give years, or tenors such as 6M")
+    letters = letters.fill_null(periods[0][0])
     years = sheet.numbers(maturity, text=tenors.str.replace(_TENOR, ""))
     years = years / letters.replace_strict(_PER_YEAR, return_dtype=pl.Float64).to_numpy()
     sheet.require(years, maturity, rows)
@@ -89,18 +96,18 @@ def _points(
     rows = rows[np.argsort(years[rows], kind="stable")]
     sheet.reject(rows[1:][np.diff(years[rows]) == 0], maturity, "comes twice")
 
-    unit = unit or stated_unit(sheet.find(column) or "")
-    rates = sheet.numbers(column, UNITS[unit or "fraction"])
+    divisor = sheet.rate_divisor(column, unit)
+    rates = sheet.numbers(column, divisor or 1.0)
     # Of several curves side by side, some may end early.
     filled = np.flatnonzero(cells.is_not_null().to_numpy()[rows])
     if filled.size and len(sheet.columns) > 2:
         rows = rows[: filled[-1] + 1]
     sheet.require(rates, column, rows)
-    if unit is None:
+    if divisor is None:
         signed = cells.str.contains("[%‰]").fill_null(False).to_numpy()[rows]
-        in_doubt = signed.any() or stated_unit(sheet.title) == "percent"
+        in_doubt = signed.any() or stated_scale(sheet.title)
         large = np.abs(rates[rows]) > (0 if in_doubt else _HIGHEST_FRACTION)
         reason = 'may be a percentage (set unit="percent" or unit="fraction")'
         sheet.reject(rows[large & ~signed], column, reason)
     sheet.raise_rejected()
-    return years[rows], rates[rows], sheet.find(column) or column
+    return years[rows], rates[rows], sheet.label(column)

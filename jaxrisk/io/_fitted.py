@@ -12,22 +12,22 @@ import numpy as np
 from jaxrisk import calibrate
 from jaxrisk._parameters import Parameters
 from jaxrisk.io._claims import claim_sizes
-from jaxrisk.io._schema import FILE, Node, Reader, call, constant, list_of, text
+from jaxrisk.io._schema import FILE, Node, Reader, call, constant, list_of, text, unit_name
 from jaxrisk.io._sheet import Sheet
 
 
 def fitted_law(node: Node, read_law: Reader) -> Any:
-    def read(law: Node, file: str, threshold: Any = None, limit: Any = None, **rest: Any) -> Any:
+    def read(law: Node, file: str, threshold: Any = None, cap: Any = None, **rest: Any) -> Any:
         parameters = rest.pop("parameters", None)
 
         def likelihood() -> calibrate.LossLikelihood:
             sheet, sample = node.context.load(claim_sizes, file, **rest)
             node.context.sheets[sheet] = f"{len(sample):,} claims, to fit {node.path}"
-            return calibrate.LossLikelihood(sample, threshold=threshold, limit=limit)
+            return calibrate.LossLikelihood(sample, threshold=threshold, cap=cap)
 
         return _fitted(node, likelihood, lambda: law.reread(read_law, {}), parameters)
 
-    numbers = dict.fromkeys(["threshold", "limit"], constant)
+    numbers = dict.fromkeys(["threshold", "cap"], constant)
     return call(read, **FILE, **numbers, **_SHARED, law=_itself, column=text, count=text)(node)
 
 
@@ -41,7 +41,7 @@ def fitted_intensity(node: Node, read_intensity: Reader) -> Any:
         return _fitted(node, likelihood, lambda: intensity.reread(read_intensity, {}), parameters)
 
     columns = dict.fromkeys(["age", "events", "exposure"], text)
-    return call(read, **FILE, **columns, **_SHARED, intensity=_itself)(node)
+    return call(read, **FILE, **columns, **_SHARED, intensity=_itself, unit=unit_name)(node)
 
 
 def _itself(node: Node) -> Node:
@@ -53,13 +53,19 @@ _SHARED = {"parameters": list_of(text)}
 
 
 def _experience(
-    path: Path, age: str = "age", events: str = "events", exposure: str = "exposure", **options: Any
+    path: Path,
+    age: str = "age",
+    events: str = "events",
+    exposure: str = "exposure",
+    unit: str | None = None,
+    **options: Any,
 ) -> tuple[Sheet, np.ndarray]:
-    sheet, columns = Sheet.read(path, [age, events, exposure], options), []  # pyright: ignore
-    for name in age, events, exposure:
-        columns.append(sheet.numbers(name))
-        sheet.require(columns[-1], name)
-        sheet.reject(columns[-1] < 0, name, "is negative")
+    sheet = Sheet.read(path, [age, events, exposure], options)  # pyright: ignore
+    columns = [*map(sheet.quantities, [age, events]), sheet.quantities(exposure, unit, "Set unit")]
+    for name, values in zip([age, events, exposure], columns, strict=True):
+        sheet.require(values, name)
+        sheet.reject(values < 0, name, "is negative")
+    sheet.reject(columns[0] % 1 != 0, age, "is not a whole age")
     sheet.reject((columns[1] > 0) & (columns[2] == 0), exposure, "is zero, but there are events")
     if not sheet.accepted().any():
         sheet.raise_rejected()

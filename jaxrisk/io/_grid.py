@@ -4,8 +4,6 @@ import csv
 import io
 import itertools
 import re
-import zipfile
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,6 +12,7 @@ from typing import NamedTuple, TypedDict
 import fastexcel
 import polars as pl
 
+from jaxrisk.io import _xlsx
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import fold, quote, suggest
 from jaxrisk.io._text import decode
@@ -44,6 +43,7 @@ class Grid(NamedTuple):
     cells: pl.DataFrame
     typed: pl.DataFrame | None = None
     separator: str | None = None
+    hides_percentages: bool = False  # A stored 0.025 may be shown as 2.5%, and there is no telling.
 
     @property
     def text(self) -> pl.DataFrame:
@@ -148,49 +148,36 @@ def _detect_separator(text: str) -> str:
 
 def _from_workbook(data: bytes, path: Path, sheet: str | None) -> list[Grid]:
     try:
-        if data.startswith(b"PK"):
-            data = _with_errors_as_text(zipfile.ZipFile(io.BytesIO(data)), path) or data
+        data, marked = _xlsx.prepared(data, path) if data.startswith(b"PK") else (data, False)
         book = fastexcel.read_excel(data)
         names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
         if sheet is not None and not names:
             hint = suggest(sheet, book.sheet_names)
             raise ValueError(f"{path} has no sheet {quote(sheet)}. {hint}")
-        return [_from_sheet(book, name, f"{path}, sheet {quote(name)}") for name in names]
-    except (fastexcel.FastExcelError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+        grids = (_from_sheet(book, name, f"{path}, sheet {quote(name)}") for name in names)
+        return [grid._replace(hides_percentages=not marked) for grid in grids]
+    except (fastexcel.FastExcelError, RuntimeError, *_xlsx.DAMAGE) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"{path} cannot be opened as a workbook: {reason}") from None
 
 
-def _with_errors_as_text(book: zipfile.ZipFile, path: Path) -> bytes | None:
-    """A copy, if any cell is an error such as #N/A, which fastexcel would take for empty."""
-    require_within("bytes in a table", sum(part.file_size for part in book.infolist()), path)
-    parts = {name: book.read(name) for name in book.namelist()}
-    if any(b"<!ENTITY" in part for name, part in parts.items() if name.endswith(".xml")):
-        raise ValueError(f"{path} declares an XML entity, which no workbook needs.")
-    faulty = [name for name, part in parts.items() if "worksheets/" in name and b' t="e"' in part]
-    if not faulty:
-        return None
-    copy = io.BytesIO()
-    with zipfile.ZipFile(copy, "w") as mended:
-        for name, part in parts.items():
-            mended.writestr(name, part.replace(b' t="e"', b' t="str"') if name in faulty else part)
-    return copy.getvalue()
-
-
 def _from_sheet(book: fastexcel.ExcelReader, sheet: str, name: str) -> Grid:
-    text, numbers = (
+    # As floats, text that looks like a number is parsed too. As booleans, no text has a value.
+    text, numbers, truths = (
         book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
-        for dtype in ("string", "float")
+        for dtype in ("string", "float", "boolean")
     )
     require_within("columns", text.width, name)
-    text.columns = numbers.columns = [str(number) for number in range(text.width)]
-    # As text, a stored number comes rounded, and always in this spelling.
-    stored = r"^-?(0|[1-9]\d*)(\.\d*[1-9])?$"
-    typed = pl.DataFrame(
-        [numbers[c].set(~text[c].str.contains(stored).fill_null(False), None) for c in text.columns]
-    )
-    cells = _trim(text).with_columns(line=pl.int_range(pl.len()) + 1, fields=text.width)
-    return Grid(name, cells, typed)
+    shown, typed = {}, {}
+    for position, (cells, number, truth) in enumerate(zip(text, numbers, truths, strict=True)):
+        is_number = truth.is_not_null() & ~cells.is_in(["true", "false"])
+        fraction = cells.str.extract(f"^{_xlsx.PERCENTAGE}(.*)").cast(pl.Float64, strict=False)
+        percent = (100 * fraction).round_sig_figs(12).cast(pl.String).str.strip_suffix(".0") + "%"
+        shown[str(position)] = percent.fill_null(cells)
+        typed[str(position)] = number.set(~is_number.fill_null(False), None).fill_null(fraction)
+    cells = _trim(pl.DataFrame(shown))
+    cells = cells.with_columns(line=pl.int_range(pl.len()) + 1, fields=text.width)
+    return Grid(name, cells, pl.DataFrame(typed))
 
 
 def _from_parquet(data: bytes, path: Path) -> Grid:

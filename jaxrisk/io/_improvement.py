@@ -12,13 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk.io._grid import Grid, Options
-from jaxrisk.io._life_tables import cell
 from jaxrisk.io._names import fold, one_of
-from jaxrisk.io._numbers import UNITS, stated_unit
 from jaxrisk.io._plain_rates import AGE
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._soa import Block, Publication, read_publication
 from jaxrisk.io._soa_rates import chosen_blocks, several_tables
+from jaxrisk.io._units import SCALES
 
 _FASTEST = 0.25  # A yearly rate beyond this is a percentage, or a cumulative factor.
 
@@ -42,7 +41,7 @@ def read_improvement(
     >>> print(f"{read_improvement(path, base_year=2020)(70.5, 2022.0):.4f}")
     0.9604
     """
-    one_of("unit", unit, UNITS)
+    one_of("unit", unit, SCALES)
     file = read_publication(Path(path), options)
     block = (
         _soa_scale(file, table, unit)
@@ -86,8 +85,14 @@ class _Scale(eqx.Module):
         row, elapsed = jnp.floor(age) - self.first_age, year - self.first_year
         last = self.slopes.shape[1] - 1
         column = jnp.minimum(jnp.floor(elapsed), last) if last else jnp.zeros(())
-        level, slope = (cell(cell(table, row), column) for table in (self.levels, self.slopes))
+        level, slope = (_cell(_cell(table, row), column) for table in (self.levels, self.slopes))
         return jnp.exp(level + slope * (elapsed - column))
+
+
+def _cell(values: Array, position: Array) -> Array:
+    """`values[position]` for a whole number held as a float, and NaN outside."""
+    inside = (position >= 0) & (position < len(values))
+    return jnp.where(inside, values[position.astype(int)], jnp.nan)
 
 
 def _soa_scale(file: Publication, table: int | None, unit: str | None) -> Block:
@@ -98,7 +103,7 @@ def _soa_scale(file: Publication, table: int | None, unit: str | None) -> Block:
         raise ValueError(several_tables(file))
     if block.axes not in (("age",), ("age", "year")):
         raise ValueError(f"{file.name} has the axes {block.axes}, not age, or age and year.")
-    return block._replace(values=block.values / UNITS[unit or "fraction"])
+    return block._replace(values=block.values / SCALES[unit or "fraction"])
 
 
 def _plain_scale(
@@ -106,11 +111,9 @@ def _plain_scale(
 ) -> Block:
     sheet = Sheet(grids, [*AGE, column or "rate"], options)
     age = sheet.find(*AGE) or "age"
-    ages = sheet.numbers(age)
+    ages = sheet.quantities(age)
     column = column or sheet.only_numeric_column(besides=[age])
-    rates = sheet.numbers(
-        column, UNITS[unit or stated_unit(sheet.find(column) or "") or "fraction"]
-    )
+    rates = sheet.numbers(column, sheet.rate_divisor(column, unit) or 1.0)
     sheet.require(ages, age)
     sheet.reject(ages % 1 != 0, age, "is not a whole age")
     sheet.require(rates, column)

@@ -24,7 +24,7 @@ def _claims_file(node: Node, file: str, **arguments: Any) -> dist.Law:
     sheet, sample = node.context.load(claim_sizes, file, **arguments)
     node.context.sheets[sheet] = f"{len(sample):,} claims, with mean {sample.mean():,.6g}"
     # The factor is there to be differentiated: it stands for inflation of every claim.
-    factor = node.context.parameter(f"{node.path}.size", 1.0)
+    factor = node.context.parameter(f"{node.path}.factor", 1.0)
     return dist.Scaled(dist.Empirical(sample), factor=factor)
 
 
@@ -58,6 +58,6 @@ _LAWS = kinds(
     }
 )
 CLAIM_RATE = kinds(
-    {"file": call(_rate_file, **FILE, column=text, count=text, start=date, end=date)},
+    {"file": call(_rate_file, **FILE, column=text, count=text, start=date, stop=date)},
     otherwise=number,
 )

@@ -18,6 +18,7 @@ from jaxrisk.io._schema import (
     FILE,
     Node,
     Reader,
+    by_column,
     call,
     constant,
     flag,
@@ -54,7 +55,7 @@ def _states(node: Node) -> Any:
 
 
 def _frequency(node: Node) -> int | None:
-    if node.value == "continuous":
+    if fold(str(node.value)) == "continuous":
         return None
     frequency = whole(node)
     require_within("payments a year", frequency, f"{node.context.file}: {node.path}")
@@ -111,7 +112,9 @@ _INTEREST = kinds(
     default="flat",
 )
 
-_TERMS = {"state": _states, "source": _states, "target": _states, "frequency": _frequency}
+_TERMS = dict.fromkeys(["state", "source", "target"], _states) | {
+    "frequency": by_column(_frequency)
+}
 _PAYMENTS = list_of(
     kinds(
         {

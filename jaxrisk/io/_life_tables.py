@@ -2,20 +2,18 @@
 
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from jaxrisk import life
 from jaxrisk.io._grid import Options
 from jaxrisk.io._names import one_of
-from jaxrisk.io._numbers import UNITS
 from jaxrisk.io._plain_rates import plain_rates
 from jaxrisk.io._rates import GAPS, MEASURES, Choices, DurationRates
 from jaxrisk.io._soa import Publication, read_publication
 from jaxrisk.io._soa_rates import soa_rates
+from jaxrisk.io._units import SCALES
 
 
 def read_life_table(
@@ -25,7 +23,7 @@ def read_life_table(
     table: int | None = None,
     column: str | None = None,
     measure: Literal["q", "p", "l", "force"] | None = None,
-    unit: Literal["fraction", "percent", "per mille"] | None = None,
+    unit: Literal["fraction", "percent", "per mille", "basis points", "per 100,000"] | None = None,
     gaps: Literal["abridged", "step", "interpolate"] | None = None,
     fractional: Literal["constant_force", "uniform_deaths"] = "constant_force",
     **options: Unpack[Options],
@@ -43,7 +41,7 @@ def read_life_table(
     [0.75, 1.0]
     """
     one_of("measure", measure, MEASURES)
-    one_of("unit", unit, UNITS)
+    one_of("unit", unit, SCALES)
     one_of("gaps", gaps, GAPS)
     choices = Choices(year, table, column, measure, unit, gaps)
     file = read_publication(Path(path), options)
@@ -62,9 +60,3 @@ def read_life_table(
     if not rates.ages.size:
         rates = rates._replace(ages=np.zeros(1), q=np.full(1, np.nan))
     return life.LifeTable(**rates._asdict(), fractional=fractional)
-
-
-def cell(values: Array, position: Any) -> Array:
-    """`values[position]` for a whole number held as a float, and NaN outside."""
-    inside = (position >= 0) & (position < len(values))
-    return jnp.where(inside, values[position.astype(int)], jnp.nan)

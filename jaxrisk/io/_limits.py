@@ -1,5 +1,7 @@
 """How much a file may ask for. Each limit is far above real use, and is checked before the work."""
 
+from jaxrisk._numerics.arrays import require_count
+
 LIMITS = {
     "bytes in a table": 1_000_000_000,  # For a workbook, once unpacked.
     "bytes in an XML file": 50_000_000,
@@ -17,6 +19,14 @@ LIMITS = {
     "points on a curve": 10_000,
     "levels of nesting": 40,
 }
+
+
+def require_format(version: object, latest: int) -> None:
+    """A release reads its own format and every earlier one."""
+    if require_count(version, "format") > latest:
+        raise ValueError(
+            f"format is {version}, but this release reads up to {latest}. Upgrade jaxrisk."
+        )
 
 
 def require_within(what: str, count: float, where: object) -> None:

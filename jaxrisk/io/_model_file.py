@@ -4,10 +4,12 @@ import re
 import tomllib
 from pathlib import Path
 
+from jaxrisk.io._limits import require_format
 from jaxrisk.io._names import fold, quote
-from jaxrisk.io._schema import Context, Node, constant
+from jaxrisk.io._schema import Context, Node, whole
 from jaxrisk.io._text import decode, read_bytes
-from jaxrisk.io._write import FORMAT_VERSION
+
+MODEL_FORMAT = 1
 
 # What a word processor puts in place of quotation marks, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
@@ -26,10 +28,12 @@ def open_model(path: Path) -> Node:
     root = Node(_parse(source, path), "", Context(path, loaded={}, inputs={path: None}))
     key = next((key for key in root.value if fold(key) == "format"), None)
     if key is None:
-        raise root.error(f"the first line must give the version: format = {FORMAT_VERSION}")
-    if (version := constant(root.child(key))) != FORMAT_VERSION:
-        remedy = " Upgrade jaxrisk." if version > FORMAT_VERSION else ""
-        raise root.error(f"format is {version:g}, but this release reads {FORMAT_VERSION}.{remedy}")
+        raise root.error(f"the first line must give the version: format = {MODEL_FORMAT}")
+    version = whole(root.child(key))
+    try:
+        require_format(version, MODEL_FORMAT)
+    except ValueError as error:
+        raise root.error(str(error)) from None
     del root.value[key]
     return root
 

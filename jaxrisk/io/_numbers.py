@@ -1,19 +1,12 @@
 """Numbers as people write them: 1,250.50, 1.250,50, 1 250, (3), 3.5%, €40."""
 
-import re
 from typing import NamedTuple
 
 import polars as pl
 
-UNITS = {"fraction": 1.0, "percent": 100.0, "per mille": 1000.0, "basis points": 10_000.0}
+from jaxrisk.io._units import SCALES
 
 _CURRENCY = r"\p{Sc}"
-_STATED = {
-    "per mille": r"‰|(per|pro)[ _]?(mille?|thousand|1[,. ]?000(?![,. ]?\d))"
-    r"|^1,?000\W*q|[x×*] ?1,?000\b(?!,)",
-    "percent": r"%|per ?cent|(?<![a-z])pct",
-    "basis points": r"(?<![a-z])bps?(?![a-z])|basis points",
-}
 
 
 class Readings(NamedTuple):
@@ -40,9 +33,9 @@ def read_numbers(text: pl.Series, divisor: float = 1.0) -> Readings:
     text = text.str.replace(r"^\((.*)\)$", "-$1").str.replace(r"^(.*\d)-$", "-$1")
     divisors = pl.select(
         pl.when(text.str.ends_with("%"))
-        .then(UNITS["percent"])
+        .then(SCALES["percent"])
         .when(text.str.ends_with("‰"))
-        .then(UNITS["per mille"])
+        .then(SCALES["per mille"])
         .otherwise(divisor)
     ).to_series()
     text = text.str.replace(r"\s*[%‰]$", "")
@@ -58,8 +51,3 @@ def _read(text: pl.Series, mark: str, group: str) -> pl.Series:
     plain = text.str.replace_all(gap, "").str.replace(mark, ".", literal=True)
     value = plain.cast(pl.Float64, strict=False)
     return pl.select(pl.when(valid & value.is_finite()).then(value)).to_series()
-
-
-def stated_unit(label: str) -> str | None:
-    """The unit that a header such as "Rate (%)" or "1000 qx" gives its column."""
-    return next((u for u, mark in _STATED.items() if re.search(mark, label, re.IGNORECASE)), None)

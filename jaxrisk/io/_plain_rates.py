@@ -3,12 +3,13 @@
 import re
 
 import numpy as np
+import polars as pl
 
 from jaxrisk.io._grid import Grid, Options
-from jaxrisk.io._names import fold
-from jaxrisk.io._numbers import UNITS, stated_unit
+from jaxrisk.io._names import fold, quote
 from jaxrisk.io._rates import Choices, Rates, yearly_rates
 from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._units import stated_multiple, stated_scale
 
 AGE = ("age", "x", "age x", "attained age", "exact age", "age group", "alter", "âge", "edad")
 _YEAR = ("year", "calendar year")
@@ -19,6 +20,8 @@ _MEASURES = {
     "p": ("px",),
     "force": ("mux", "mu", "μx", "μ", "force", "force of mortality", "hazard", "mx", "nmx"),
 }
+# Person-years, deaths, expectations and commutation columns can all fall as survivors do.
+_OTHER_COLUMN = r"(?<![^\W\d_])n?[LTdeDNCE][ _]?\(?x(?![^\W\d_])"
 
 
 def plain_rates(grids: list[Grid], choices: Choices, options: Options) -> Rates:
@@ -32,21 +35,29 @@ def plain_rates(grids: list[Grid], choices: Choices, options: Options) -> Rates:
     if "death rates" in sheet.title.casefold() and "Methods Protocol" in sheet.title:
         choices = choices._replace(measure=choices.measure or "force")
     column = choices.column or _only_column(sheet, age, choices.measure)
-    measure = choices.measure or _named_measure(column)
+    measure = choices.measure or _named_measure(sheet.label(column))
+    if not choices.measure and measure in (None, "l") and _is_other(sheet.label(column)):
+        raise ValueError(
+            f"{sheet.name}: by its name, {quote(sheet.label(column))} holds neither rates nor "
+            'survivors (lx). Set column to another, or measure="l" if it does hold survivors.'
+        )
     rows = _rows_of_year(sheet, choices.year)
 
     label = sheet.text(age).str.normalize("NFKC").str.replace(r"^<\s*1$", "0")
-    ages = sheet.numbers(age, text=label.str.replace(r"(?i)\s*(\+|and over|[-–]\s*\d+)$", ""))
+    starts = label.str.replace(r"(?i)\s*(\+|and over|[-–]\s*\d+)$", "")
+    ages = sheet.numbers(age, sheet.divisor(age, "Give ages in years"), starts)
     sheet.require(ages, age, rows)
     sheet.reject(rows[(ages[rows] % 1 != 0) | (ages[rows] < 0)], age, "is not a whole age")
     rows = rows[np.argsort(ages[rows], kind="stable")]
     repeated = rows[1:][np.diff(ages[rows]) == 0]
     sheet.reject(repeated, age, 'comes twice (pick rows with where, as in {"sex": "F"})')
+    ends = label.str.extract(r"\d\s*[-–]\s*(\d+)$").cast(pl.Float64).to_numpy()[rows]
+    # Groups are written either as 1-4, 5-9 or as 1-5, 5-10.
+    to_next = ages[rows[1:]] - ends[:-1]
+    apart = (to_next < 0) | (to_next > 1)
+    sheet.reject(rows[:-1][apart], age, "does not end where the next group starts")
 
-    unit = choices.unit or stated_unit(sheet.find(column) or "")
-    if not unit and measure != "l" and stated_unit(sheet.title) == "per mille":
-        unit = "per mille"
-    values = sheet.numbers(column, UNITS[unit or "fraction"])
+    values = _figures(sheet, column, measure, choices.unit)
     # The Human Mortality Database writes a point where it has no figure.
     filled = (sheet.text(column) != ".").fill_null(False).to_numpy()[rows]
     inside = np.maximum.accumulate(filled) & np.maximum.accumulate(filled[::-1])[::-1]
@@ -58,24 +69,49 @@ def plain_rates(grids: list[Grid], choices: Choices, options: Options) -> Rates:
         sheet.reject(rows[values[rows] > 1], column, reason)
     sheet.raise_rejected()
 
-    ages, last = ages[rows], re.fullmatch(r"(\d+)\s*[-–]\s*(\d+)", label[int(rows[-1])])
+    ages = ages[rows]
     usual_groups = ages[:3].tolist() == [0, 1, 5] and (np.diff(ages[2:]) % 5 == 0).all()
     abridged = usual_groups or fold(column) in ("nqx", "nmx")
     gaps = choices.gaps or ("abridged" if abridged else None)
-    width = int(last[2]) - int(last[1]) + 1 if last and inside[-1] else None
+    width = None
+    if inside.any() and not np.isnan(ends[last := np.flatnonzero(inside)[-1]]):
+        known = to_next[: last + 1][~np.isnan(to_next[: last + 1])]
+        width = ends[last] - ages[last] + (known[-1] if known.size else 1)
+        if width < 1:
+            raise ValueError(f"{sheet.place(rows[last], age)}: the group ends before it starts.")
     return yearly_rates(sheet.name, ages, values[rows], measure, gaps, width)
+
+
+def _figures(sheet: Sheet, column: str, measure: str | None, unit: str | None) -> np.ndarray:
+    if measure == "l":
+        return sheet.numbers(column)  # Only their ratios count.
+    if divisor := sheet.rate_divisor(column, unit):
+        return sheet.numbers(column, divisor)
+    plain = sheet.numbers(column)
+    if not (divisor := stated_scale(sheet.title) or stated_multiple(sheet.title)):
+        return plain
+    # A title may speak of other columns, so it counts only for figures that need a unit.
+    scaled, most = sheet.numbers(column, divisor), 10 if measure == "force" else 1
+    if not (plain > most).any() and not np.array_equal(plain, scaled, equal_nan=True):
+        raise sheet.unclear_unit(column, "The title gives one, which may not be its own. Set unit")
+    return scaled
+
+
+def _is_other(label: str) -> bool:
+    return re.search(_OTHER_COLUMN, label) is not None
 
 
 def _only_column(sheet: Sheet, age: str, measure: str | None) -> str:
     for name, headers in _MEASURES.items():
-        if measure in (None, name) and (column := sheet.find(*headers)):
+        column = sheet.find(*headers) if measure in (None, name) else None
+        if column and (measure or name != "l" or not _is_other(column)):
             return column
     return sheet.only_numeric_column(besides=[age, sheet.find(*_YEAR)])
 
 
 def _named_measure(column: str) -> str | None:
-    """From a header such as "qx" or "male lx"."""
-    words = {fold(column), *map(fold, re.split(r"[\W_]+", column))}
+    """From a header such as "qx", "male lx" or "1000mx"."""
+    words = {fold(column), *map(fold, re.split(r"[\W\d_]+", column))}
     return next((m for m, names in _MEASURES.items() if words & set(map(fold, names))), None)
 
 

@@ -18,6 +18,7 @@ from jaxrisk.io._names import fold_value, quote
 from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._study_model import STUDIES
+from jaxrisk.io._units import stated_periods, stated_scale
 
 
 class Group(NamedTuple):
@@ -45,16 +46,17 @@ class Portfolio:
         self._sections = {name: fields[name] for name in SECTIONS if name in fields}
         self.currency = text(fields["currency"]) if "currency" in fields else "money"
         self.sheet: Sheet | None = None
-        self.labels, self.counts = pl.DataFrame({"policy": [1]}), np.ones(1)
+        self.labels, self.counts = pl.DataFrame({"line": [None]}, {"line": pl.Int64}), np.ones(1)
         context.has_rows = "policies" in fields
         case = read_case(self._sections)
-        self.transitions = list(case.basis.intensities)
         if "policies" in fields:
             call(self._open, **FILE, id=text, count=text)(fields["policies"])
         if self.sheet is None:
             self.groups = [Group(np.zeros(1, int), *eqx.partition(case, False), None, {})]
         else:
             self.groups = list(self._groups(self.sheet))
+        cases = [case, *(group.shared for group in self.groups)]
+        self.transitions = sorted({key for x in cases for key in x.basis.intensities})
 
     def reread(self, group: Group, numbers: dict[Any, Any]) -> Case:
         """The case for these values, which may be traced, of a row's and the file's numbers."""
@@ -98,7 +100,7 @@ class Portfolio:
                 note = f"{sheet.name}: {len(again):,} rows share an id, such as {quote(again[0])}."
                 warnings.warn(note, stacklevel=1)
         if count is not None:
-            self.counts = sheet.numbers(count)
+            self.counts = sheet.quantities(count)
             sheet.require(self.counts, count)
             sheet.reject(self.counts < 0, count, "is negative")
 
@@ -147,8 +149,17 @@ def _columns(variable: Column | Span) -> list[str]:
 
 
 def _cells(sheet: Sheet, variable: Column | Span) -> dict[str, np.ndarray]:
-    read = sheet.numbers if isinstance(variable, Column) else sheet.dates
-    return {column: read(column) for column in _columns(variable)}
+    if isinstance(variable, Span):
+        return {column: sheet.dates(column) for column in _columns(variable)}
+    name, unit = variable.name, variable.unit
+    if variable.is_rescaled and unit is None:
+        # `times` may be there to convert the header's unit, which must not be done twice.
+        label = sheet.label(name)
+        if stated_scale(label) or {*stated_periods(label)} - {"years"}:
+            remedy = 'Set unit beside times: the header\'s, or "fraction" for the cells as they are'
+            raise sheet.unclear_unit(name, remedy)
+        unit = "fraction"
+    return {name: sheet.quantities(name, unit, "Set unit or times")}
 
 
 def _values(sheet: Sheet, variable: Column | Span, cells: dict[str, np.ndarray]) -> np.ndarray:

@@ -5,26 +5,39 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import fastexcel
 import polars as pl
 
+from jaxrisk.io._limits import require_format
 from jaxrisk.io._text import read_bytes
-from jaxrisk.io._write import FORMAT_VERSION, GUARDED, MANIFEST, TYPES
+from jaxrisk.io._write import GUARDED, MANIFEST, RESULTS_FORMAT, TYPES
 
 
 def read_results(folder: str | PathLike[str]) -> dict[str, pl.DataFrame]:
     """Each table of a run as a polars frame, from any format, with identifiers as they were read.
 
     The units and the inputs' hashes are in the folder's `run.json`.
+
+    >>> tables = read_results(getfixture("pytestconfig").rootpath / "tests/format_1/csv")
+    >>> list(tables)
+    ['valuation', 'totals', 'sensitivities']
+    >>> tables["valuation"]["id"][0], round(tables["totals"]["reserve"][0], 2)
+    ('007', 43933.02)
     """
     manifest = Path(folder) / MANIFEST
     content = read_bytes(manifest)
     try:
         about = json.loads(content)
-        if (version := about["format"]) != FORMAT_VERSION:
-            raise ValueError(f"its format is {version}, and this release reads {FORMAT_VERSION}")
+        require_format(about["format"], RESULTS_FORMAT)
         listed = {Path(name): x for name, x in about["files"].items() if "columns" in x}
         return {name.stem: _table(manifest.with_name(name.name), x) for name, x in listed.items()}
-    except (ValueError, KeyError, TypeError, pl.exceptions.PolarsError) as error:
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        fastexcel.FastExcelError,
+        pl.exceptions.PolarsError,
+    ) as error:
         raise ValueError(f"The results in {folder} cannot be read: {error}") from None
 
 
@@ -38,7 +51,9 @@ def _table(path: Path, about: dict[str, Any]) -> pl.DataFrame:
     elif path.suffix == ".json":
         frame = pl.DataFrame(json.loads(path.read_bytes())["rows"], schema)
     elif path.suffix == ".xlsx":
-        frame = pl.read_excel(path, schema_overrides=schema, drop_empty_cols=False)
+        kinds: Any = {name: "string" if x == pl.String else "float" for name, x in schema.items()}
+        sheet = fastexcel.read_excel(path.read_bytes()).load_sheet(0, dtypes=kinds)
+        frame = sheet.to_polars().cast(schema)  # pyright: ignore
     else:
         frame = pl.read_parquet(path.read_bytes()).cast(schema)  # pyright: ignore
     if frame.height != about["rows"]:

@@ -16,11 +16,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
+from jaxrisk._numerics.arrays import require_count
 from jaxrisk.io._dates import read_date
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import choices, fold, fold_value, quote, suggest
 from jaxrisk.io._numbers import read_numbers
 from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._units import UNITS
 
 T = TypeVar("T")
 Reader = Callable[["Node"], Any]
@@ -34,6 +36,8 @@ class Column(NamedTuple):
 
     name: str
     default: float | None
+    unit: str | None
+    is_rescaled: bool
 
 
 class Span(NamedTuple):
@@ -245,13 +249,14 @@ def number(node: Node) -> Any:
         return node.context.parameter(node.path, constant(node))
     is_span = node.has("years_from") or node.has("years_to")
     keys = ["years_from", "years_to"] if is_span else ["column"]
-    fields = node.fields([*keys, "times", "plus", *([] if is_span else ["default"])], keys)
+    fields = node.fields([*keys, "times", "plus", *([] if is_span else ["default", "unit"])], keys)
     _require_rows(node)
     if is_span:
         variable = Span(*(_date_or_column(fields[key]) for key in keys))
     else:
         default = constant(fields["default"]) if "default" in fields else None
-        variable = Column(text(fields["column"]), default)
+        unit = unit_name(fields["unit"]) if "unit" in fields else None
+        variable = Column(text(fields["column"]), default, unit, "times" in fields)
     node.context.variables[variable] = None
     value = node.context.values.get(variable, 1.0)
     value = value * fields["times"].read(number) if "times" in fields else value
@@ -281,7 +286,7 @@ def evenly(node: Node) -> list[float]:
 
     def spaced(stop: float, start: float = 0.0, points: int = 21) -> list[float]:
         require_within("points on a curve", points, "points")
-        return np.linspace(start, stop, points).tolist()
+        return np.linspace(start, stop, require_count(points, "points")).tolist()
 
     if isinstance(node.value, dict):
         return call(spaced, start=constant, stop=constant, points=whole)(node)
@@ -292,6 +297,10 @@ def text(node: Node) -> str:
     if not isinstance(node.value, str):
         raise node.expected("text in quotation marks")
     return node.value.strip() or node.value
+
+
+def unit_name(node: Node) -> str:
+    return among(node, UNITS, "unit")
 
 
 def texts(node: Node) -> dict[str, str]:

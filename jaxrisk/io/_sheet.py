@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from jaxrisk.io import _dates
+from jaxrisk.io import _dates, _units
 from jaxrisk.io._grid import Grid, Options, read_grids
 from jaxrisk.io._names import choices, fold, fold_value, one_of, quote, suggest
 from jaxrisk.io._numbers import Readings, read_numbers
@@ -21,7 +21,10 @@ from jaxrisk.io._text import read_bytes
 _HEADER_WITHIN = 100
 _SHOWN = 10
 _BRACKETS = r"\(.*\)|\[.*\]"
-_UNIT = re.compile(r"[(\[]\D*(1,?000)?\D*[)\]]|[-%‰€$£¥]|per .*|years?|EUR|USD|GBP", re.IGNORECASE)
+_UNIT = re.compile(
+    r"[(\[]\D*(10[0, ]*)?\D*[)\]]|[-%‰€$£¥]|per .*|bps?|years?|months|weeks|days|EUR|USD|GBP",
+    re.IGNORECASE,
+)
 _TOTAL = r"(?i)^((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totaal|totale|i alt):?$"
 _REJECTED = {"row": pl.Int64, "column": pl.String, "value": pl.String, "reason": pl.String}
 
@@ -44,6 +47,7 @@ class Sheet:
         if not self._cells.height:
             raise ValueError(f"{self.name} has no rows under its header.")
         self._typed = None if grid.typed is None else grid.typed[self._cells["index"]]
+        self._hides_percentages = grid.hides_percentages
         self._rejections = [pl.DataFrame(schema=_REJECTED)]
         self.lines: np.ndarray = self._cells["line"].to_numpy()
         self._reject_misshapen(list(header))
@@ -87,11 +91,12 @@ class Sheet:
         self._labels = {key: label} | self._labels
         return self._labels[key]
 
+    def label(self, column: str) -> str:
+        """The column's header as the file has it."""
+        return self._labels[self._known_key(column)]
+
     def text(self, column: str) -> pl.Series:
-        if (key := self._key(column)) is None:
-            hint = suggest(column, self.columns)
-            raise ValueError(f"{self.name} has no column {quote(column)}. {hint}")
-        return self._cells[key]
+        return self._cells[self._known_key(column)]
 
     def numbers(
         self, column: str, divisor: float = 1.0, text: pl.Series | None = None
@@ -101,11 +106,53 @@ class Sheet:
         typed = text.clear(len(self)).cast(pl.Float64)
         if self._typed is not None:
             typed = self._typed[str(self._key(column))]
+            # A cell that is shown as a percentage is stored as a fraction, whatever the unit.
+            typed = typed / np.where(text.str.ends_with("%").fill_null(False), 1.0, divisor)
             text = text.set(typed.is_not_null(), None)
         readings = read_numbers(text, divisor)
         mark = self._options.get("decimal") or self._decimal_mark(column, text, readings)
-        values = (readings.point if mark == "." else readings.comma).fill_null(typed / divisor)
+        values = (readings.point if mark == "." else readings.comma).fill_null(typed)
         return np.where(values.is_finite().fill_null(False), values.to_numpy(), np.nan)
+
+    def quantities(
+        self, column: str, unit: str | None = None, remedy: str = "Rename the column"
+    ) -> np.ndarray:
+        """`numbers` as fractions or years, where `unit` or else the header gives a unit."""
+        return self.numbers(column, _units.UNITS[unit] if unit else self.divisor(column, remedy))
+
+    def divisor(self, column: str, remedy: str) -> float:
+        """For the unit in the header of a column that may hold anything."""
+        label = self.label(column)
+        if scale := _units.stated_scale(label):
+            return self._unless_hidden(column, scale, remedy)
+        if _units.hints_at_scale(label) or len(periods := _units.stated_periods(label)) > 1:
+            raise self.unclear_unit(column, remedy)
+        return _units.PERIODS[periods[0]] if periods else 1.0
+
+    def rate_divisor(self, column: str, unit: str | None) -> float | None:
+        """For `unit`, or else the unit in the header of a column of rates, if there is either."""
+        if unit:
+            return _units.SCALES[unit]
+        label = self.label(column)
+        if scale := _units.stated_scale(label) or _units.stated_multiple(label):
+            return self._unless_hidden(column, scale, "Set unit")
+        if _units.hints_at_scale(label):
+            raise self.unclear_unit(column, "Set unit")
+        return None
+
+    def unclear_unit(self, column: str, remedy: str) -> ValueError:
+        return ValueError(
+            f"{self.name}: the unit of {quote(self.label(column))} is not clear. {remedy}."
+        )
+
+    def _unless_hidden(self, column: str, scale: float, remedy: str) -> float:
+        typed = self._typed
+        if self._hides_percentages and typed is not None and typed[str(self._key(column))].count():
+            raise ValueError(
+                f"{self.name}: the cells of {quote(self.label(column))} may be formatted as "
+                f"percentages, and so stored as fractions. {remedy}, or save the file as xlsx."
+            )
+        return scale
 
     def dates(self, column: str) -> np.ndarray:
         """NaT where a cell is empty or no date."""
@@ -169,6 +216,12 @@ class Sheet:
 
     def place(self, row: int, column: str) -> str:
         return f"{self.name}, line {self.lines[row]}, column {quote(self.find(column))}"
+
+    def _known_key(self, column: str) -> str:
+        if (key := self._key(column)) is None:
+            hint = suggest(column, self.columns)
+            raise ValueError(f"{self.name} has no column {quote(column)}. {hint}")
+        return key
 
     def _key(self, name: str) -> str | None:
         """An exact match comes first: lx and Lx are different columns of a life table."""

@@ -5,7 +5,6 @@ import re
 import numpy as np
 
 from jaxrisk.io._names import fold
-from jaxrisk.io._numbers import UNITS
 from jaxrisk.io._rates import (
     Choices,
     DurationRates,
@@ -15,6 +14,7 @@ from jaxrisk.io._rates import (
     yearly_rates,
 )
 from jaxrisk.io._soa import Block, Publication
+from jaxrisk.io._units import SCALES
 
 _NO_DECREMENT = {
     "projectionscale": "an improvement scale, not a life table. Read it with read_improvement",
@@ -31,7 +31,7 @@ def soa_rates(file: Publication, choices: Choices) -> Rates | DurationRates:
         raise ValueError(f"{file.name} is {reason}.")
     if re.search(r"\bfactors\b|claim cost", file.title, re.IGNORECASE):
         raise ValueError(f"{file.name} holds factors or costs, not probabilities: {file.title}.")
-    divisor = UNITS[choices.unit or "fraction"]
+    divisor = SCALES[choices.unit or "fraction"]
     blocks = [b._replace(values=b.values / divisor) for b in chosen_blocks(file, choices.table)]
     blocks = _join_age_ranges([_in_year(file.name, block, choices.year) for block in blocks])
     layout = [block.axes for block in blocks]

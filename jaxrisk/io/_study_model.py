@@ -1,11 +1,13 @@
 """The sections [sweep], [stresses] and [calibration], which any model file may have."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import polars as pl
 
+from jaxrisk._numerics.arrays import require_count
 from jaxrisk._parameters import with_arrow
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import fold, quote, suggest
@@ -70,7 +72,7 @@ class Vocabulary(NamedTuple):
 
     def by_number(self, node: Node, reader: Reader, others: Sequence[str] = ()) -> dict[str, Any]:
         found = {}
-        for name, child in _dotted(node):
+        for name, child in _dotted(node, ranges=reader is evenly):
             if (path := self.number(name, node, others)) in found:
                 raise node.error(f"{quote(path)} comes twice.")
             found[path] = reader(child)
@@ -80,16 +82,22 @@ class Vocabulary(NamedTuple):
         return among(node, self.results, "result")
 
 
-def _dotted(node: Node) -> Iterator[tuple[str, Node]]:
+def _dotted(node: Node, ranges: bool) -> Iterator[tuple[str, Node]]:
     """A table's entries. TOML takes an unquoted `interest.annual` for a table within a table."""
     if not (isinstance(node.value, dict) and node.value):
         raise node.expected('a table such as { "interest.annual" = ... }')
     for key in node.value:
         child = node.child(key)
-        if isinstance(child.value, dict) and not (child.has("stop") and child.has("points")):
-            yield from ((f"{key}.{name}", leaf) for name, leaf in _dotted(child))
+        if isinstance(child.value, dict) and not (ranges and _is_range(child.value)):
+            yield from ((f"{key}.{name}", leaf) for name, leaf in _dotted(child, ranges))
         else:
             yield key, child
+
+
+def _is_range(table: dict[str, Any]) -> bool:
+    """A payment has a `start` and a `stop` too, but in a grid each would have a list or a range."""
+    keys = (fold(key) for key, value in table.items() if not isinstance(value, list | dict))
+    return any(key in ("start", "stop", "points") for key in keys)
 
 
 def _sweep(node: Node, words: Vocabulary) -> Sweep:
@@ -102,9 +110,11 @@ def _sweep(node: Node, words: Vocabulary) -> Sweep:
         found: dict[str, Any] = {} if id is None else {"id": sheet.text(id)}
         if columns is None:
             headers = [name for name in sheet.columns if id is None or name != sheet.find(id)]
-            columns = {words.number(name, node): name for name in headers}
+            columns = {words.number(re.sub(r"\s*\([^()]*\)$", "", x), node): x for x in headers}
+            if twice := [name for name in headers if name not in columns.values()]:
+                raise ValueError(f"{sheet.name} has {quote(twice[0])} in two columns.")
         for path, column in columns.items():
-            found[path] = sheet.numbers(column)
+            found[path] = sheet.quantities(column)
             sheet.require(found[path], column)
         return pl.DataFrame(found).filter(sheet.accepted())
 
@@ -123,6 +133,8 @@ def _sweep(node: Node, words: Vocabulary) -> Sweep:
         if len(set(names)) < len(names):
             raise ValueError("a number is set by both the scenarios and the grid.")
         require_within("scenarios", count, "the grid")
+        if chunk_size is not None:
+            require_count(chunk_size, "chunk_size")
         frame = axes[0]
         for axis in axes[1:]:
             frame = frame.join(axis, how="cross", maintain_order="left_right")

@@ -13,7 +13,7 @@ import polars as pl
 import xlsxwriter
 import xlsxwriter.exceptions
 
-FORMAT_VERSION = 1
+RESULTS_FORMAT = 1
 MANIFEST = "run.json"
 REPORT = "report.html"
 TYPES = {"text": pl.String, "integer": pl.Int64, "number": pl.Float64}
@@ -40,7 +40,7 @@ def write_results(
     """Writes a file for each table, and the manifest. None is replaced until all are whole."""
     inputs = list(inputs)
     common = {
-        "format": FORMAT_VERSION,
+        "format": RESULTS_FORMAT,
         "jaxrisk": metadata.version("jaxrisk"),
         "inputs": {str(path): {"sha256": sha256(path)} for path in inputs},
     }

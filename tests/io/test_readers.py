@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pytest
+import xlsxwriter
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrisk import io, life
@@ -111,6 +112,27 @@ def test_abridged_tables_keep_the_survivors(save, text):
     assert_allclose(alive[np.array([0, 4, 9, 10])], [0.9, 0.72, 0.36, 0], rtol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "groups", ["0-1 1-5 5-10 10-15", "0 1-4 5-9 10-14", "0-1 1-4 5-9 10-14", "<1 1–5 5–10 10–15"]
+)
+def test_the_last_age_group_is_as_wide_as_the_others_show(save, groups):
+    q = io.read_life_table(save("age,qx\n" + "".join(f"{x},0.5\n" for x in groups.split()))).q
+    assert_allclose(1 - q, 0.5 ** (1 / np.repeat([1, 4, 5, 5], [1, 4, 5, 5])), rtol=1e-14)
+
+
+@pytest.mark.parametrize("header", ["qx", "qx (%)", "qx (‰)"])
+def test_cells_formatted_as_percentages_are_fractions(tmp_path, header):
+    with xlsxwriter.Workbook(path := tmp_path / "book.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, ["age", 1, 2])
+        sheet.write(0, 1, header)
+        sheet.write(1, 1, 0.025, book.add_format({"num_format": 10}))
+        sheet.write_formula(2, 1, "=B2+0.005", book.add_format({"num_format": "0.000 %"}), 0.03)
+    for settings in [{}, {"unit": "percent"}]:
+        assert io.read_life_table(path, **settings).q.tolist() == [0.025, 0.03]
+        assert io.read_curve(path, **settings).annual.tolist() == [0.025, 0.03]
+
+
 def test_a_skipped_age_is_filled_only_on_request(save):
     path = save("age,qx\n40,0.1\n42,0.3\n")
     with pytest.raises(ValueError, match=r"age 41.*gaps"):
@@ -138,6 +160,14 @@ HMD = """Nowhere, Life tables (period 1x1), Males\tLast modified: 1 Jan 2020;  S
         ("Age,qx (‰)\n60,400\n61,1000\n", {}),
         ("Deaths per 1,000\nage,rate\n60,400\n61,1000\n", {}),
         ("age,q\n60,400\n61,1000\n", {"unit": "per mille"}),
+        ("age,q\n60,40000\n61,100000\n", {"unit": "per 100,000"}),
+        ("age,Male 1000qx\n60,400\n61,1000\n", {}),
+        ("age,qx (110% of AM92)\n60,0.4\n61,1\n", {}),
+        (f"age,1000mx\n60,{-1e3 * np.log(0.6)}\n61,99000\n", {}),
+        (f"age,mx (per 100000)\n60,{-1e5 * np.log(0.6)}\n61,9900000\n", {}),
+        ("age,qx\n60-61,0.4\n61-62,1\n", {}),
+        ("age,Lx,px\n60,800,0.6\n61,300,0\n", {}),
+        ("Age,Lx\n60,500\n61,300\n62,0\n", {"measure": "l"}),
         ("age,alive\n60,500\n61,300\n62,0\n63,0\n", {}),
         ("age,px\n60,0.6\n61,0\n", {}),
         (f"age,mu\n60,{-np.log(0.6)}\n61,99\n", {}),
@@ -164,6 +194,12 @@ def test_one_table_in_many_forms(save, text, settings):
         ("age,q\n60,0.1\n61,\n62,0.2\n", "line 3, column 'q': the cell is empty"),
         ("age,q\n60,0.1\n60,0.2\n", "line 3, column 'age': '60' comes twice"),
         ("age,q\n60.5,0.1\n", "not a whole age"),
+        ("age,Lx\n60,990\n61,980\n", "'Lx' holds neither"),
+        ("age,male e(x)\n60,21.5\n61,20.7\n", "holds neither"),
+        ("age,qx (1000)\n60,0.4\n", "unit of 'qx .1000.' is not clear. Set unit"),
+        ("Life table per 100,000 births\nage,qx\n60,0.4\n", "The title gives one"),
+        ("age (months),qx\n0,0.1\n1,0.1\n", "not a whole age"),
+        ("age,nqx\n0-4,0.1\n10-14,0.1\n", "'0-4' does not end where"),
         ("age,lx\n60,10\n61,11\n", "age 61: 11 survivors"),
         ("age,male,female\n60,0.1,0.2\n", "Set column.*'male', 'female'"),
         ("age,lx\n0,9\n99999999999,0\n", "over the limit"),
@@ -216,6 +252,10 @@ def test_a_negative_scale_is_read_as_changes(save):
         ("Rate;Term\n3,0 %;2\n2,0 %;1\n", {}),
         ("Tenor,Spot (%)\n0D,1\n12M,2\n2Y,3\n", {}),
         ("Maturity (months),yield\n12,2\n24,3\n", {"unit": "percent"}),
+        ("Term (days),Rate\n365,0.02\n730,0.03\n", {}),
+        ("Maturity (weeks),Rate (bp)\n52,200\n104,300\n", {}),
+        ("Tenor (M),Spot +100bp\n12,0.02\n24,0.03\n", {}),
+        ("Maturity,Spot rate (UFR 3.3%)\n1,0.02\n2,0.03\n", {}),
     ],
 )
 def test_one_curve_in_many_forms(save, text, settings):
@@ -235,6 +275,7 @@ def test_forward_forces(save):
     [
         ("term,rate\n1,2.5\n", "'2.5' may be a percentage"),
         ("term,rate\n1,0.2%\n2,0.3\n", "'0.3' may be a percentage"),
+        ("term (quarters),rate\n1,0.02\n", "unit of 'term .quarters.' is not clear"),
         ("term,rate\n1,0.02\n1,0.03\n", "comes twice"),
         ("Country,Euro,Other\n1,0.02,0.03\n", "Set column.*'Euro', 'Other'"),
     ],
@@ -255,7 +296,7 @@ def test_claims_with_counts_and_signs(save):
 def test_the_period_of_dated_claims(save):
     path = save("date\n2020-07-09\n2020-12-01\n2021-06-20\n")
     assert io.read_claim_rate(path, column="date") == 3
-    period = {"start": datetime.date(2020, 1, 1), "end": datetime.date(2021, 12, 31)}
+    period = {"start": datetime.date(2020, 1, 1), "stop": datetime.date(2021, 12, 31)}
     assert io.read_claim_rate(path, column="date", **period) == 1.5
-    with pytest.raises(ValueError, match=r"line 4.*after the end"):
-        io.read_claim_rate(path, column="date", end=datetime.date(2020, 12, 31))
+    with pytest.raises(ValueError, match=r"line 4.*after the stop"):
+        io.read_claim_rate(path, column="date", stop=datetime.date(2020, 12, 31))

@@ -10,6 +10,7 @@ import xlsxwriter
 
 from jaxrisk.io import _limits
 from jaxrisk.io._dates import years_between
+from jaxrisk.io._grid import read_grids
 from jaxrisk.io._sheet import Sheet
 
 CLEAN = "id,town,sum_assured\n007,Køge,1250.5\n008,Århus,749.25\n"
@@ -179,6 +180,76 @@ def test_a_workbook_keeps_its_digits_and_line_numbers(tmp_path):
     assert (sheet.text("id")[0], str(sheet.dates("day")[0])) == ("007", "2020-04-03")
     with pytest.raises(ValueError, match="sheet 'Data', line 9, column 'x': 'oops'"):
         numbers(sheet)
+
+
+def workbook(path, header, cells, shown="General"):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        sheet.write_column(0, 0, [header, *cells], book.add_format({"num_format": shown}))
+    return path
+
+
+def test_text_in_a_workbook_follows_the_decimal_mark(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", "x", ["1.234", "2.345,50", "12.500", 1.234])
+    for options in [{}, {"decimal": ","}]:
+        assert numbers(Sheet.read(path, ["x"], options)) == [1234, 2345.5, 12500, 1.234]
+    with pytest.raises(ValueError, match="is ambiguous"):
+        numbers(Sheet.read(workbook(path, "x", ["1.234", 2.5]), ["x"], {}))
+    with pytest.raises(ValueError, match="'true' is not a number"):
+        numbers(Sheet.read(workbook(path, "x", [True, 2.5]), ["x"], {}))
+
+
+@pytest.mark.parametrize(
+    ("stored", "shown"), [(0.025, "0.0%"), (2.5, "General"), (2.5, '0.0"%"'), (2.5, r"0.0\%")]
+)
+def test_a_percentage_in_a_workbook_is_divided_once(tmp_path, stored, shown):
+    path = workbook(tmp_path / "book.xlsx", "x (%)", [stored], shown)
+    assert Sheet.read(path, ["x"], {}).quantities("x").tolist() == [0.025]
+
+
+def test_a_workbook_whose_formats_are_unknown_needs_the_unit(tmp_path):
+    path = workbook(tmp_path / "book.xlsx", "x (%)", [2.5])
+    (grid,) = read_grids(path.read_bytes(), path, {})
+    sheet = Sheet([grid._replace(hides_percentages=True)], ["x"], {})
+    with pytest.raises(ValueError, match=r"may be formatted as percentages.*Set unit"):
+        sheet.rate_divisor("x", None)
+    assert sheet.rate_divisor("x", "percent") == 100
+
+
+@pytest.mark.parametrize(
+    ("divisor", "headers"),
+    [
+        (None, "qx (110% of AM92)|UFR 3,3 %|95% CI|up100bp|VA 25 bps|90th percentile|qx 2000|max"),
+        (100, "Rate (%)|qx 2020 %|AM92 %|rate_pct|110% qx (%)|Percentage|per 100"),
+        (1e3, "qx ‰|1000 mx|Male 1000qx|1,000 q(x)|1000 x qx|qx*1000|qx x 1000|qx/1000|10³ qx"),
+        (1e4, "Spread (bps)|10000 qx|qx (per 10,000)"),
+        (1e5, "mx (per 100000)|per 100 000|per_100k|qx × 10^5|100,000 mx"),
+        (1e6, "per million|per 1,000,000"),
+    ],
+)
+def test_the_unit_of_a_rate(read, divisor, headers):
+    found = {x: read(f"a;{x}\nb;1\n", [x]).rate_divisor(x, None) for x in headers.split("|")}
+    assert found == dict.fromkeys(found, divisor)
+
+
+@pytest.mark.parametrize(
+    ("divisor", "headers"),
+    [
+        (1, "Premium per month|Pay, last 12 months|Term (years)|Sum (m)|Reserve per 31.12.2000"),
+        (12, "Term (months)|term_months|TermMonths"),
+        (365, "Exposure in days"),
+        (1000, "Premium per 1000"),
+    ],
+)
+def test_the_unit_of_any_column(read, divisor, headers):
+    found = {x: read(f"a;{x}\nb;1\n", [x]).quantities(x)[0] for x in headers.split("|")}
+    assert found == dict.fromkeys(found, 1 / divisor)
+
+
+@pytest.mark.parametrize("header", ["Sum (x 1000)", "Sum (thousands)", "Sum (EUR '000)"])
+def test_a_multiple_of_an_amount_is_not_guessed(read, header):
+    with pytest.raises(ValueError, match="is not clear"):
+        read(f"a;{header}\nb;1\n", ["sum"]).quantities("sum")
 
 
 def test_an_error_cell_is_not_an_empty_row(tmp_path):

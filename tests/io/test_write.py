@@ -4,8 +4,9 @@ import zipfile
 
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
-from jaxrisk.io import _write
+from jaxrisk.io import _results, _write, read_results
 from jaxrisk.io._write import Table, write_results
 
 IDS = ["007", "=1+1", "{=1+1}", "Zoë"]
@@ -29,10 +30,27 @@ def test_each_format_keeps_text_numbers_and_provenance(tmp_path, source):
     assert document["inputs"][str(source)]["sha256"] == hashlib.sha256(b"format = 1").hexdigest()
     assert json.loads((tmp_path / "run.json").read_text())["inputs"] == document["inputs"]
 
-    assert pl.read_excel(tmp_path / "t.xlsx").equals(TABLE.frame)
     assert b"<f" not in zipfile.ZipFile(tmp_path / "t.xlsx").read("xl/worksheets/sheet1.xml")
     lines = (tmp_path / "t.csv").read_text("utf-8-sig").splitlines()
     assert lines[1:3] == ["007,-1.5", "'=1+1,0.1"]
+
+
+@pytest.mark.parametrize("kind", _write.WRITERS)
+def test_results_come_back_with_their_types_and_gaps(tmp_path, kind):
+    awkward = pl.DataFrame(
+        {"id": ["NA", "1e3"], "line": [None, 2], "x": [None, None], "reason": ["", "why"]},
+        schema_overrides={"x": pl.Float64},
+    )
+    write_results({"t": TABLE, "awkward": Table(awkward, {})}, tmp_path, kind, [])
+    found = read_results(tmp_path)
+    assert_frame_equal(found["t"], TABLE.frame, check_exact=True)
+    assert_frame_equal(found["awkward"], awkward)
+
+
+def test_a_later_release_reads_these_results(tmp_path, monkeypatch):
+    write_results({"t": TABLE}, tmp_path, "csv", [])
+    monkeypatch.setattr(_results, "RESULTS_FORMAT", _write.RESULTS_FORMAT + 1)
+    assert read_results(tmp_path)["t"].equals(TABLE.frame)
 
 
 def test_a_failed_write_changes_nothing(tmp_path, source, monkeypatch):
