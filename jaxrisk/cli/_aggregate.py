@@ -52,14 +52,14 @@ class AggregateJob:
             "probability": levels,
             "quantile": np.asarray(quantiles),
             "tail_expectation": np.asarray(file.model.tail_expectation(levels, **settings)),
-            "error": np.asarray(file.model.solve(quantiles, **settings).error),
+            "probability_error": np.asarray(file.model.solve(quantiles, **settings).error),
         }
         units = dict.fromkeys(summary, money) | {"probability": "probability"}
         return {
             "summary": Table(pl.DataFrame([summary]), units),
             "quantiles": Table(
                 pl.DataFrame(curve),
-                {name: units.get(name, "estimated, in the probability") for name in curve},
+                {name: units.get(name, "probability, estimated") for name in curve},
             ),
             "sensitivities": _slopes.table(file.parameters, slopes, self.units),
         }
@@ -81,7 +81,10 @@ class AggregateJob:
         return {name: solvers[name]() for name in wanted}
 
     def summarise(self, tables: Tables) -> list[Display]:
-        (summary, units), curve = tables["summary"], tables["quantiles"].frame.drop("error")
+        (summary, units), curve = (
+            tables["summary"],
+            tables["quantiles"].frame.drop("probability_error"),
+        )
         rows = [(x.name.replace("_", " "), x[0], units[x.name]) for x in summary]
         return [
             Display("Total claims", ["quantity", "value", "unit"], rows),

@@ -96,7 +96,8 @@ def _solve(root: Node, job: Job, studies: dict[str, Any], settings: Settings) ->
             job.solve(None)  # Some bad rows show only in the solver.
         found = _studies.run_calibration(job, studies["calibration"], context.parameters)
         tables["calibration"] = found
-        context.calibrated, context.parameters = dict(found.frame["parameter", "value"].rows()), {}
+        context.calibrated = dict(found.frame["parameter", "parameter_value"].rows())
+        context.parameters = {}
         job = _job_for(root)
     tables = job.solve(checkpoint) | tables
     stop_at_bad_rows()

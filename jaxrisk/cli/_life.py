@@ -13,7 +13,7 @@ import polars as pl
 from jaxrisk import sweep
 from jaxrisk._numerics.arrays import is_traced
 from jaxrisk._numerics.checks import raise_failure
-from jaxrisk.cli import _policy
+from jaxrisk.cli import _policy, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables, within
 from jaxrisk.io._life_model import Case
 from jaxrisk.io._portfolio import Group, Portfolio
@@ -32,11 +32,11 @@ class LifeJob:
 
     def __init__(self, root: Node) -> None:
         self._portfolio = portfolio = Portfolio(root)
-        self.units: dict[str, str] = dict.fromkeys(self.usual, f"{portfolio.currency}, in total")
-        self.assumptions: Sequence[str] = [
-            "interest",
-            *map("→".join, sorted(portfolio.transitions)),
-        ]
+        money = portfolio.currency
+        premium = f"multiple of the premiums in the model ({money} a year if their rate is 1)"
+        self._units = {"premium": premium, "reserve": money}
+        self.units = {name: f"{unit}, in total" for name, unit in self._units.items()}
+        self.assumptions: Sequence[str] = ["interest", *map("→".join, portfolio.transitions)]
         self._premiums = np.full(len(portfolio.counts), np.nan)
         self._plans: dict[Any, Plan] = {}
 
@@ -47,35 +47,37 @@ class LifeJob:
 
     def solve(self, checkpoint: Path | None) -> Tables:
         portfolio, money = self._portfolio, self._portfolio.currency
-        values, slopes = np.full((len(portfolio.counts), 3), np.nan), 0.0
+        values = np.full((len(portfolio.counts), 3), np.nan)
+        slopes = np.zeros((2, len(self.assumptions)))
         solved = self._map(_policy.value_and_slopes, within(checkpoint, "valuation"))
         for group, positions, (found, changes) in solved:
             rows, good = group.rows[positions], np.isfinite(found).all(axis=1)
             reasons = [_policy.explain(group.case(position)) for position in positions[~good]]
             portfolio.reject(rows[~good], reasons)
             values[rows] = found
-            slopes += np.tensordot(portfolio.counts[rows[good]], changes[good], 1)
+            own = sorted(group.shared.basis.intensities)  # Groups may differ in their transitions.
+            places = [0, *(1 + portfolio.transitions.index(key) for key in own)]
+            slopes[:, places] += np.tensordot(portfolio.counts[rows[good]], changes[good], 1)
         good = self._some_accepted()
         self._premiums = values[:, 0]
         premium, reserve, error = values.T
         each = portfolio.labels.with_columns(
             count=portfolio.counts, premium=premium, reserve=reserve, reserve_error=error
         ).filter(good)
-        units = {
-            "premium": f"multiple of the premiums in the model ({money} a year if their rate is 1)",
-            "reserve": f"{money}, for one policy",
-            "reserve_error": f"{money}, estimated",
-        }
+        units = {name: f"{unit}, for one policy" for name, unit in self._units.items()}
+        error_unit = {"reserve_error": f"{money}, estimated"}
         totals = portfolio.counts[good] @ values[good]
         return {
-            "valuation": Table(each, units),
+            "valuation": Table(each, units | error_unit),
             "totals": Table(
                 pl.DataFrame(
-                    [[portfolio.counts[good].sum(), *totals]], ["count", *units], orient="row"
+                    [[portfolio.counts[good].sum(), *totals]],
+                    ["count", *units, *error_unit],
+                    orient="row",
                 ),
-                units | {"reserve": money},
+                self.units | error_unit,
             ),
-            "sensitivities": self._sensitivities(np.asarray(slopes)),
+            "sensitivities": self._sensitivities(slopes),
         }
 
     def parts(self) -> Iterator[Part]:
@@ -139,18 +141,18 @@ class LifeJob:
         row = int(np.argmax(self._portfolio.accepted()))
         group = next(group for group in self._portfolio.groups if row in group.rows)
         case = group.case(int(np.argmax(group.rows == row)))
-        model, name = (case.policy, case.basis), f"policy {tables['valuation'].frame[0, 0]}"
+        model, key = (case.policy, case.basis), tables["valuation"].frame[0, 0]
+        name = "the policy" if key is None else f"policy {key}"
         for title, chart in ("Reserves", plot.reserves), ("Cash flows", plot.cash_flows):
             draw = functools.partial(chart, *model, premium=self._premiums[row])
             found.append(Picture(f"{title} of {name}, as seen from issue", draw))
         return found
 
     def _sensitivities(self, slopes: np.ndarray) -> Table:
-        columns = {"parameter": self.assumptions, "premium": slopes[0], "reserve": slopes[1]}
-        unit = "per unit added to every interest rate, or per unit of a factor on the intensity"
-        reserve = f"{self._portfolio.currency} {unit}, at unchanged premiums"
-        units = {"premium": f"total premium {unit}", "reserve": reserve}
-        return Table(pl.DataFrame(columns), units)
+        """The parameters are a shift of every interest rate, and a factor on each intensity."""
+        parameters = dict.fromkeys(self.assumptions, 1.0) | {"interest": 0.0}
+        units = self.units | {"reserve": f"{self.units['reserve']} at unchanged premiums"}
+        return _slopes.table(parameters, dict(zip(self.usual, slopes, strict=True)), units)
 
     def _some_accepted(self) -> np.ndarray:
         if not (good := self._portfolio.accepted()).any():
@@ -199,7 +201,8 @@ def _of_row(function: Callable[[Case], Any], row: tuple[Case, Any], shared: Case
 
 
 def _changes(tables: Tables) -> list[tuple[str, float, float]]:
+    rows = tables["sensitivities"].frame["parameter", "premium", "reserve"].rows()
     return [
         (name + (" +1%" if position else " +1 point"), premium / 100, reserve / 100)
-        for position, (name, premium, reserve) in enumerate(tables["sensitivities"].frame.rows())
+        for position, (name, premium, reserve) in enumerate(rows)
     ]

@@ -12,7 +12,7 @@ from jaxrisk.cli._job import Display, Picture
 from jaxrisk.cli._terminal import spell
 from jaxrisk.io._schema import Context
 from jaxrisk.io._text import decode
-from jaxrisk.io._write import FORMAT_VERSION, sha256
+from jaxrisk.io._write import RESULTS_FORMAT, sha256
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;
@@ -56,7 +56,7 @@ def report(
         "</div>\n<h2>Assumptions</h2>",
         f"<pre>{escape(decode(context.file.read_bytes(), context.file))}</pre>",
         _table(Display("Inputs", ["file", "SHA-256"], hashes)),
-        f"<p>jaxrisk {metadata.version('jaxrisk')}, format {FORMAT_VERSION}</p>\n</html>\n",
+        f"<p>jaxrisk {metadata.version('jaxrisk')}, format {RESULTS_FORMAT}</p>\n</html>\n",
     ]
     return "\n".join(lines)
 

@@ -102,7 +102,11 @@ class RuinJob:
             value, in_model, _ = gradient(surplus, held)
             answers["ruin_probability"] = Answer(value, self._slopes(in_model))
         curve = solved(ruin.solve(surplus, capitals, **settings))
-        columns = {"capital": capitals, "ruin_probability": curve.value, "error": curve.error}
+        columns = {
+            "capital": capitals,
+            "ruin_probability": curve.value,
+            "ruin_probability_error": curve.error,
+        }
         return answers, pl.DataFrame({name: np.asarray(x) for name, x in columns.items()})
 
     def _slopes(self, in_model: Any, factor: Any = 1.0) -> list[float]:
@@ -123,22 +127,27 @@ class RuinJob:
         units["premium"] = f"{money} a year"
         slopes = {name: answer.slopes for name, answer in answers.items()}
         return {
-            "targets": Table(pl.DataFrame([summary]), {name: units[name] for name in summary}),
+            "summary": Table(pl.DataFrame([summary]), {name: units[name] for name in summary}),
             "ruin_curve": Table(
-                curve, {"capital": money, "ruin_probability": "probability", "error": "estimated"}
+                curve,
+                {
+                    "capital": money,
+                    "ruin_probability": "probability",
+                    "ruin_probability_error": "probability, estimated",
+                },
             ),
             "sensitivities": _slopes.table(file.parameters, slopes, units),
         }
 
     def summarise(self, tables: Tables) -> list[Display]:
-        curve, (targets, units) = tables["ruin_curve"].frame, tables["targets"]
+        curve, (summary, units) = tables["ruin_curve"].frame, tables["summary"]
         curve = curve.gather_every(math.ceil(curve.height / _SHOWN))
         points = [(capital, value, f"{error:.1g}") for capital, value, error in curve.rows()]
-        title = "Ruin by the horizon" if "horizon" in targets else "Ruin at any time"
-        rows = [(x.name.replace("_", " "), x[0], units[x.name]) for x in targets]
+        title = "Ruin by the horizon" if "horizon" in summary else "Ruin at any time"
+        rows = [(x.name.replace("_", " "), x[0], units[x.name]) for x in summary]
         return [
             Display(title, ["capital", "probability", "error"], points),
-            Display("Targets", ["quantity", "value", "unit"], rows),
+            Display("Summary", ["quantity", "value", "unit"], rows),
             _slopes.display(tables["sensitivities"]),
         ]
 

@@ -10,14 +10,15 @@ from jaxrisk.io._write import Table
 
 
 def table(parameters: dict[str, float], slopes: dict[str, Any], units: dict[str, str]) -> Table:
-    names = [path.split(".", 1)[1] for path in parameters]
-    frame = pl.DataFrame({"parameter": names, "value": list(parameters.values())} | slopes)
-    return Table(frame, {name: f"{units[name]} per unit of the parameter" for name in slopes})
+    columns = {"parameter": list(parameters), "parameter_value": list(parameters.values())}
+    # A result that is infinite has no slopes, and its column is still one of numbers.
+    frame = pl.DataFrame(columns | slopes).cast(dict.fromkeys(slopes, pl.Float64))
+    return Table(frame, {name: f"{units[name]}, per unit of the parameter" for name in slopes})
 
 
 def _changes(slopes: Table) -> pl.DataFrame:
-    result = pl.exclude("parameter", "value")
-    changes = slopes.frame.with_columns(result * pl.col("value") / 100)
+    result = pl.exclude("parameter", "parameter_value")
+    changes = slopes.frame.with_columns(result * pl.col("parameter_value") / 100)
     # Where effects cancel, show zero and not the rounding that is left.
     return changes.with_columns(result * (result.abs() > 1e-10 * result.abs().max()))
 

@@ -95,7 +95,7 @@ def run_sweep(job: Job, study: Sweep, checkpoint: Path | None) -> Table:
     for result, (place, number) in itertools.product(wanted, enumerate(numbers.columns)):
         if study.gradient:
             columns[name := f"d {result} / d {number}"] = found.slopes[result][:, place]
-            units[name] = f"{job.units[result]} per unit of {number}"
+            units[name] = f"{job.units[result]}, per unit of {number}"
     reasons = pl.Series("reason", [found.reason(i) for i in range(numbers.height)], pl.String)
     frame = study.scenarios.hstack(pl.DataFrame(columns).fill_nan(None)).with_columns(reasons)
     return Table(frame, units)
@@ -136,8 +136,8 @@ def run_stresses(
     for result in job.usual:
         columns[result] = found.values[result]
         columns[f"{result}_change"] = found.values[result] - base.values[result]
-        columns[f"{result}_estimate"] = base.slopes[result][0]
-    units = {x + end: job.units[x] for x in job.usual for end in ("", "_change", "_estimate")}
+        columns[f"{result}_first_order"] = base.slopes[result][0]
+    units = {x + end: job.units[x] for x in job.usual for end in ("", "_change", "_first_order")}
     return Table(pl.DataFrame(columns), units)
 
 
@@ -156,7 +156,7 @@ def run_calibration(job: Job, study: Calibration, numbers: dict[str, float]) -> 
     root, checks = newton(linearised, jnp.array(guess), 1e-8, 60, in_python=True)
     if message := Status.of(checks).message():
         raise ValueError("calibration: " + message.split("; otherwise")[0].rstrip(".") + ".")
-    columns = {"parameter": study.unknowns, "start": guess, "value": np.asarray(root)}
+    columns = {"parameter": study.unknowns, "start": guess, "parameter_value": np.asarray(root)}
     return Table(pl.DataFrame(columns), {})
 
 
@@ -164,7 +164,7 @@ def summarise(tables: Tables) -> list[Display]:
     titles = {
         "fitted": "Fitted by maximum likelihood",
         "calibration": "Calibrated; all other results use these values",
-        "stresses": "Stresses: the result, its change, and the gradient's estimate of that",
+        "stresses": "Stresses: the result, its change, and that change to first order",
         "sweep": "Sweep",
     }
     found = []
@@ -185,7 +185,7 @@ def illustrate(job: Job, tables: Tables, study: Sweep | None) -> list[Picture]:
     found = []
     if "stresses" in tables:
         frame, result = tables["stresses"].frame, job.usual[-1]
-        columns = frame["stress"], frame[f"{result}_change"], frame[f"{result}_estimate"]
+        columns = frame["stress"], frame[f"{result}_change"], frame[f"{result}_first_order"]
         label = f"Change in the {result.replace('_', ' ')}"
         draw = functools.partial(_draw.tornado, *columns, label=label)
         found.append(Picture("Stresses", draw))
