@@ -109,6 +109,14 @@ class _ParallelShift(AbstractInterest):
     interest: Any
     shift: Array
 
+    @property
+    def annual(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return None if self.interest.annual is None else self.interest.annual + self.shift
+
+    @property
+    def force(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return None if self.interest.force is None else self.interest.force + self.shift
+
     def _force(self, timeline: Timeline) -> Coefficient:
         shifted = eqx.tree_at(_rates, self.interest, replace_fn=lambda x: x + self.shift)
         return shifted._force(timeline)
