@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
+from numpy.testing import assert_allclose
 
 from jaxrisk import io
 from jaxrisk.cli import main
@@ -11,7 +12,15 @@ from jaxrisk.cli import main
 SAVED = Path(__file__).with_name("format_1")
 
 
-@pytest.mark.parametrize("model", sorted(SAVED.glob("*.toml")), ids=lambda path: path.stem)
+def assert_alike(found, saved, rtol):
+    assert found.schema == saved.schema
+    assert found.select(pl.exclude(pl.Float64)).equals(saved.select(pl.exclude(pl.Float64)))
+    assert_allclose(*(x.select(pl.col(pl.Float64)).to_numpy() for x in (found, saved)), rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    "model", sorted(SAVED.rglob("*.toml")), ids=lambda path: str(path.relative_to(SAVED))
+)
 def test_a_model_file_opens(model):
     assert main(["check", str(model)]) == 0
 
@@ -21,7 +30,7 @@ def test_a_model_file_gives_its_saved_results(tmp_path):
     found = io.read_results(tmp_path)
     for name, saved in io.read_results(SAVED / "csv").items():
         saved = saved.drop("reserve_error", strict=False)
-        assert_frame_equal(found[name].select(saved.columns), saved, rel_tol=1e-7)
+        assert_alike(found[name].select(saved.columns), saved, rtol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["csv", "json", "parquet", "xlsx"])
@@ -30,7 +39,7 @@ def test_results_open_whole(kind):
     assert list(tables) == ["valuation", "totals", "sensitivities"]
     assert tables["valuation"]["id"].to_list() == ["007", "=1+1", "'-Åse"]
     for name, table in io.read_results(SAVED / "csv").items():
-        assert_frame_equal(tables[name], table, rel_tol=1e-14)
+        assert_alike(tables[name], table, rtol=1e-14)
 
 
 def test_a_later_format_or_a_cut_table_is_refused(tmp_path):

@@ -22,11 +22,11 @@ _SIGNS = {
 # The 110% of "qx (110% of AM92)" is no unit. A year or a name may come before one: "AM92 %".
 _QUANTITY = rf"(?<![\d.,])(?!(19|20)\d\d(?!\d))(\d[\d.,]*|\b\d[\d.,]* )({'|'.join(_SIGNS)})"
 _POWER = r"(?<![\d.,])(10\^-?\d|10{0,2}(?:k\b|(?:[,.' ]?000)+)|100)(?![,.]?\d)"
-_SYMBOL = r"n?(?:[qmpμ]|mu) ?\(?x?\)?"
+_SYMBOL = r"n?(?:(?:q|μ|mu)(?: ?\(?x\)?)?|[mp] ?\(?x\)?)"
 _PER = rf"(?:\bp(?:er|ro|r\.?)|/) ?{_POWER}"
 _TIMES = [
-    rf"{_POWER} ?(?:[×*·]|(?:x ?)?{_SYMBOL}(?![a-z]))",
-    rf"(?:[×*·]|\b(?:{_SYMBOL})?x) ?{_POWER}",
+    rf"(?<![a-z]){_POWER} ?(?:[×*·]|(?:x ?)?{_SYMBOL}(?![a-z]))",
+    rf"(?:[×*·]|\b(?:n?[qmp])?x) ?{_POWER}",
 ]
 _LARGE = r"thousands|millions|(?<![\d,.])0{3}(?!\d)|(?<![\d.,])10{0,2}([,.' ]?000)+(?!\d)|10\^"
 _SHORT = {"months": "m|mo|mths?", "weeks": "w|wks?", "days": "d"}

@@ -27,7 +27,7 @@ intensity.cases.M = { file = "table.csv", column = "M" }
 
 [policy]
 age = { years_from = "born", years_to = "issued" }
-term = { column = "months", times = 0.08333333333333333 }
+term = { column = "months", unit = "months" }
 state = "alive"
 premiums = [{ kind = "annuity", state = "alive", rate = 1, frequency = 1 }]
 
@@ -96,7 +96,7 @@ def test_a_portfolio_agrees_with_summation(folder, capsys):
         for a, b in 1e-5 * np.eye(2)
     ]
     found = result(folder, "sensitivities")
-    assert found["parameter"].to_list() == ["interest", "alive→dead"]
+    assert found["parameter", "parameter_value"].rows() == [("interest", 0), ("alive→dead", 1)]
     assert_allclose(found["premium", "reserve"], np.array(slopes) / 2e-5, rtol=1e-6)
     assert "[bold]\\x1b[2J" in capsys.readouterr().out
 
@@ -110,7 +110,7 @@ def test_many_chunks_keep_the_order_of_the_rows(folder, monkeypatch):
     assert_allclose(result(folder, "valuation")["premium", "reserve"], expected, rtol=1e-8)
 
 
-def test_bad_rows_stop_the_run_or_are_listed(folder, capsys):
+def test_bad_rows_stop_the_run_or_are_listed(folder, capsys, keeps_format_1):
     with (folder / "policies.csv").open("a") as file:
         file.write("a;X;30.06.1980;30.06.2024;60;1;1\n")
         file.write("b;F;31.06.1980;30.06.2024;60;1;1\n")
@@ -126,6 +126,7 @@ def test_bad_rows_stop_the_run_or_are_listed(folder, capsys):
         assert "line 8: The policy needs the intensity alive→dead at age 70" in message
         assert not (folder / "results").exists()
     assert main(["run", str(folder), "--skip-bad-rows"]) == 0
+    keeps_format_1(folder / "results", "bad rows")
     rejected = result(folder, "rejected")
     assert rejected["line"].to_list() == [5, 6, 7, 8, 9]
     assert "must be worth more than zero" in rejected["reason"][-1]
@@ -133,7 +134,7 @@ def test_bad_rows_stop_the_run_or_are_listed(folder, capsys):
     assert np.isfinite(result(folder, "sensitivities")["reserve"].to_numpy()).all()
 
 
-def test_one_policy_needs_no_file_of_policies(tmp_path):
+def test_one_policy_needs_no_file_of_policies(tmp_path, keeps_format_1):
     (tmp_path / "model.toml").write_text(
         """format = 1
         interest.force = 0.03
@@ -145,11 +146,36 @@ def test_one_policy_needs_no_file_of_policies(tmp_path):
         benefits = [{ kind = "annuity", state = "alive", rate = 1 }]"""
     )
     assert main(["run", str(tmp_path), "--format", "parquet", "-o", str(tmp_path / "out")]) == 0
+    keeps_format_1(tmp_path / "out", "one policy")
     reserve = pl.read_parquet(tmp_path / "out/valuation.parquet")["reserve"]
     assert_allclose(reserve, [(1 - np.exp(-1)) / 0.05], rtol=1e-8)
 
 
-def test_ruin_agrees_with_the_closed_form(tmp_path):
+def test_groups_with_different_transitions_add_by_name(tmp_path):
+    (tmp_path / "p.csv").write_text("product\nb\na\n")
+    (tmp_path / "model.toml").write_text(
+        """format = 1
+        policies.file = "p.csv"
+        interest.force = 0.03
+        [[transitions]]
+        column = "product"
+        cases.a = { from = "alive", to = "lapsed", intensity = 0.07 }
+        cases.b = { from = "alive", to = "dead", intensity = 0.02 }
+        [policy]
+        age = 40
+        term = 20
+        state = "alive"
+        benefits = [{ kind = "annuity", state = "alive", rate = 1 }]"""
+    )
+    assert main(["run", str(tmp_path)]) == 0
+    decay = np.array([0.05, 0.1]) + 1e-20j
+    b, a = ((1 - np.exp(-20 * decay)) / decay).imag / 1e-20
+    slopes = dict(result(tmp_path, "sensitivities")["parameter", "reserve"].rows())
+    expected = {"interest": a + b, "alive→dead": 0.02 * b, "alive→lapsed": 0.07 * a}
+    assert slopes == pytest.approx(expected, rel=1e-7)
+
+
+def test_ruin_agrees_with_the_closed_form(tmp_path, keeps_format_1):
     def capital(loading, mean):
         return -mean * (1 + loading) / loading * np.log(0.008 * (1 + loading))
 
@@ -158,18 +184,23 @@ def test_ruin_agrees_with_the_closed_form(tmp_path):
 
     (tmp_path / "model.toml").write_text(RUIN)
     assert main(["run", str(tmp_path)]) == 0
-    curve, targets = result(tmp_path, "ruin_curve"), result(tmp_path, "targets").row(0, named=True)
+    keeps_format_1(tmp_path / "results", "ruin")
+    curve, summary = result(tmp_path, "ruin_curve"), result(tmp_path, "summary").row(0, named=True)
     assert_allclose(curve["ruin_probability"], probability(curve["capital"].to_numpy()), atol=1e-8)
-    assert_allclose(targets["capital_for_target"], capital(0.25, 2), rtol=1e-6)
-    assert_allclose(probability(20, targets["premium_for_target"] / 6 - 1), 0.008, rtol=1e-6)
+    assert_allclose(summary["capital_for_target"], capital(0.25, 2), rtol=1e-6)
+    assert_allclose(probability(20, summary["premium_for_target"] / 6 - 1), 0.008, rtol=1e-6)
     slopes = dict(result(tmp_path, "sensitivities")["parameter", "capital_for_target"].rows())
     in_loading = (capital(0.250001, 2) - capital(0.249999, 2)) / 2e-6
-    expected = {"loading": in_loading, "claim_rate": 0, "claims.mean": capital(0.25, 1)}
+    expected = {
+        "surplus.loading": in_loading,
+        "surplus.claim_rate": 0,
+        "surplus.claims.mean": capital(0.25, 1),
+    }
     assert slopes == pytest.approx(expected, rel=1e-5, abs=1e-6)
     # At a given capital, the premium for a target is proportional to the claim rate.
     slopes = dict(result(tmp_path, "sensitivities")["parameter", "premium_for_target"].rows())
-    assert slopes["loading"] == 0
-    assert_allclose(slopes["claim_rate"], targets["premium_for_target"] / 3, rtol=1e-5)
+    assert slopes["surplus.loading"] == 0
+    assert_allclose(slopes["surplus.claim_rate"], summary["premium_for_target"] / 3, rtol=1e-5)
     in_loading = (probability(20, 0.250001) - probability(20, 0.249999)) / 2e-6
     assert_allclose(result(tmp_path, "sensitivities")["ruin_probability"][0], in_loading, rtol=1e-5)
 
@@ -179,6 +210,8 @@ def test_ruin_agrees_with_the_closed_form(tmp_path):
     [
         (LIFE, "format = 1", "", "format = 1"),
         (LIFE, "format = 1", "format = 2", "Upgrade jaxrisk"),
+        (LIFE, "format = 1", "format = 0", "format is 0"),
+        (LIFE, 'unit = "months"', "times = 0.0833", "unit of 'Months' is not clear"),
         (LIFE, "interest =", "intrest =", "unknown key 'intrest'. Did you mean 'interest'?"),
         (LIFE, '{ file = "curve.csv" }', "0.03", "interest: expected a table"),
         (LIFE, 'target = "dead"', 'target = "daed"', "benefits[1].target: unknown state 'daed'"),
@@ -198,6 +231,7 @@ def test_ruin_agrees_with_the_closed_form(tmp_path):
         (RUIN, '"25%"', "25%", "Quote a percentage"),
         (RUIN, '"25%"', '"1,250"', "expected a number"),
         (RUIN, "0.008", "8", "target is 8"),
+        (RUIN, "capital = 20", "curve = { stop = 9, points = 0 }", "points is 0"),
         (RUIN, "capital = 20", "elements = 100000", "over the limit"),
         (RUIN, "capital = 20", "curve = { stop = 9, points = 1e12 }", "over the limit"),
     ],

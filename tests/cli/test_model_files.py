@@ -5,9 +5,11 @@ import pytest
 
 from jaxrisk import distributions as dist
 from jaxrisk import life, ruin
+from jaxrisk.io._fitted import _experience
 from jaxrisk.io._model_file import open_model
 from jaxrisk.io._portfolio import Portfolio
 from jaxrisk.io._ruin_model import read_ruin
+from jaxrisk.io._study_model import Vocabulary, read_studies
 
 
 def opened(folder, text):
@@ -76,6 +78,45 @@ def test_columns_choose_products_states_and_frequencies(tmp_path):
         )
         assert eqx.tree_equal((case.policy, case.basis), (policy, basis))
         assert case.valuation.state == state
+
+
+def test_columns_are_read_in_the_unit_of_their_header(tmp_path):
+    (tmp_path / "p.csv").write_text("Rate (%),Term (months),m\n3.5,18,Continuous\n")
+    text = """policies.file = "p.csv"
+    interest.annual = { column = "rate" }
+    transitions = [{ from = "a", to = "b", intensity = 0.01 }]
+    [policy]
+    age = { column = "rate", unit = "fraction", times = 10 }
+    term = { column = "term" }
+    state = "a"
+    benefits = [{ kind = "annuity", state = "a", rate = 1, frequency = { column = "m" } }]"""
+    case = Portfolio(opened(tmp_path, text)).groups[0].case(0)
+    assert (case.policy.age, case.policy.term) == (35, 1.5)
+    assert case.basis.interest.annual == pytest.approx(0.035, rel=1e-15)
+    assert case.policy.benefits[0].frequency is None
+
+
+def scenarios(folder, text):
+    words = Vocabulary(["interest.annual", "annuity.stop"], [], [])
+    return read_studies(opened(folder, f"[sweep]\n{text}"), words)["sweep"].scenarios
+
+
+def test_scenarios_and_exposures_are_read_in_the_unit_of_their_header(tmp_path):
+    path, text = tmp_path / "s.csv", 'scenarios.file = "s.csv"'
+    path.write_text("annual (%),stop (months)\n2.5,6\n")
+    assert scenarios(tmp_path, text).row(0) == pytest.approx((0.025, 0.5), rel=1e-15)
+    path.write_text("annual (%),interest.annual\n2.5,0.03\n")
+    with pytest.raises(ValueError, match="in two columns"):
+        scenarios(tmp_path, text)
+    path.write_text("age,events,exposure (days)\n40,1,730\n40.5,1,365\n")
+    sheet, columns = _experience(path)
+    assert columns.ravel() == pytest.approx([40, 1, 2], rel=1e-15)
+    assert sheet.rejected()["reason"].to_list() == ["is not a whole age"]
+
+
+def test_a_grid_tells_a_range_from_a_number_named_stop(tmp_path):
+    assert scenarios(tmp_path, "grid.annual = { stop = 20 }")[:, 0].to_list() == [*range(21)]
+    assert scenarios(tmp_path, "grid.annuity.stop = [5]").to_dicts() == [{"annuity.stop": 5}]
 
 
 CLAIMS = 'claims = { kind = "exponential", mean = 2 }'

@@ -48,7 +48,7 @@ def run(tmp_path):
     return run
 
 
-def test_every_study_and_the_report(run, tmp_path, capsys):
+def test_every_study_and_the_report(run, tmp_path, capsys, keeps_format_1):
     (tmp_path / "scenarios.csv").write_text("Name;Rate\nlow;1,0%\nhigh;4,5%\n")
     studies = f"""
     [calibration]
@@ -63,7 +63,8 @@ def test_every_study_and_the_report(run, tmp_path, capsys):
     solvency_ii.mortality = ["alive-><b>dead$^$"]
     """
     found = run(LIFE + studies, "--report")
-    assert_allclose(found["calibration"]["value"], [0.04], rtol=1e-8)
+    keeps_format_1(tmp_path / "results", "studies")
+    assert_allclose(found["calibration"]["parameter_value"], [0.04], rtol=1e-8)
     assert_allclose(found["valuation"]["premium"], agreed := premiums(0.06), rtol=1e-8)
 
     swept = found["sweep"]
@@ -85,7 +86,7 @@ def test_every_study_and_the_report(run, tmp_path, capsys):
     annuity = -np.expm1(-0.0615) / 0.0615 + (np.exp(-0.0615) - left) / 0.06
     assert_allclose(stressed["catastrophe"]["premium"], COUNTS @ (100 * left / annuity), rtol=1e-8)
     estimate = COUNTS @ reserves(0.06 + 1e-20j, agreed).imag / 1e-20 * 0.003
-    assert_allclose(stressed["mortality"]["reserve_estimate"], estimate, rtol=1e-7)
+    assert_allclose(stressed["mortality"]["reserve_first_order"], estimate, rtol=1e-7)
 
     page = (tmp_path / "results/report.html").read_text("utf-8")
     assert not re.search("<script|<b>|<i>|Not drawn|https?:", page)
@@ -101,7 +102,7 @@ def test_fitted_laws(run, tmp_path):
     assert_allclose(found["valuation"]["premium"], premiums(0.055), rtol=1e-6)
 
 
-def test_total_claims_with_a_fitted_law(run, tmp_path):
+def test_total_claims_with_a_fitted_law(run, tmp_path, keeps_format_1):
     (tmp_path / "claims.csv").write_text("loss\n2\n3\n4\n")
     found = run("""format = 1
     aggregate = { probability = 0.99, retention = 10, curve = [0.99] }
@@ -113,6 +114,7 @@ def test_total_claims_with_a_fitted_law(run, tmp_path):
     claims.law = { kind = "exponential", mean = 1 }
     claims.file = "claims.csv"
     claims.threshold = 1""")
+    keeps_format_1(tmp_path / "results", "aggregate")
     # A geometric sum of exponential claims has the tail 0.8 exp(-x / 10).
     quantile, summary = 10 * np.log(80), found["summary"]
     expected = [[8, quantile, quantile + 10, 8 / np.e]]
@@ -120,7 +122,7 @@ def test_total_claims_with_a_fitted_law(run, tmp_path):
         summary["mean", "quantile", "tail_expectation", "stop_loss"], expected, rtol=1e-6
     )
     slopes = dict(found["sensitivities"]["parameter", "quantile"].rows())
-    assert_allclose(slopes["claims.mean"], quantile / 2, rtol=1e-6)
+    assert_allclose(slopes["total.claims.mean"], quantile / 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -220,6 +220,7 @@ def test_a_workbook_whose_formats_are_unknown_needs_the_unit(tmp_path):
     ("divisor", "headers"),
     [
         (None, "qx (110% of AM92)|UFR 3,3 %|95% CI|up100bp|VA 25 bps|90th percentile|qx 2000|max"),
+        (None, "T100 qx|Plan 100 M"),
         (100, "Rate (%)|qx 2020 %|AM92 %|rate_pct|110% qx (%)|Percentage|per 100"),
         (1e3, "qx ‰|1000 mx|Male 1000qx|1,000 q(x)|1000 x qx|qx*1000|qx x 1000|qx/1000|10³ qx"),
         (1e4, "Spread (bps)|10000 qx|qx (per 10,000)"),
