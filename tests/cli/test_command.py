@@ -220,7 +220,7 @@ def test_ruin_agrees_with_the_closed_form(tmp_path, keeps_format_1):
         (LIFE, 'source = "alive"\n', "", "the key 'source' is missing"),
         (LIFE, 'source = "alive"', 'source = "dead"', "no such transition"),
         (LIFE, "rate = 1,", 'rate = "1 + 1",', "rate: expected a number, but found '1 + 1'"),
-        (LIFE, '"months"', '"month"', "no column 'month'. Did you mean 'Months'?"),
+        (LIFE, '"months",', '"month",', "no column 'month'. Did you mean 'Months'?"),
         (LIFE, "curve.csv", "curves.csv", "Did you mean 'curve.csv'?"),
         (LIFE, "frequency = 1\n", "frequency = 1,5\n", "decimal point"),
         (LIFE, "frequency = 1\n", "frequency = 1e9\n", "over the limit"),
