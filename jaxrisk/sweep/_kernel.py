@@ -1,7 +1,5 @@
 """The function of a sweep, compiled for one block and spread over the local devices."""
 
-import hashlib
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxrisk._numerics.checks import Status
 from jaxrisk.sweep._grid import Grid
+from jaxrisk.sweep._program import digest, largest_array
 
 
 class Kernel:
@@ -34,7 +32,7 @@ class Kernel:
 
     def working_bytes(self) -> int:
         """A guess at the memory for one scenario: a few times the largest array that it makes."""
-        return 4 * _largest_array(self._traced.jaxpr.jaxpr)
+        return 4 * largest_array(self._traced)
 
     def compile_for(self, block: tuple[int, ...]) -> None:
         self._block, self._widest = block, int(np.argmax(block))
@@ -53,14 +51,7 @@ class Kernel:
 
     def fingerprint(self, grid: Grid) -> str:
         """It changes with the scenarios, the code of `f`, and all that `f` closes over."""
-        traced = self._traced
-        digest = hashlib.sha256(traced.lower().as_text().encode())
-        for leaf in [*traced.jaxpr.consts, *jax.tree.leaves([x.varying for x in grid._axes])]:
-            is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
-            digest.update(f"{array.dtype}{array.shape}".encode())
-            digest.update(array.ravel().view(np.uint8).data)
-        return digest.hexdigest()
+        return digest(self._traced, jax.tree.leaves([x.varying for x in grid._axes]))
 
     def explain(self, grid: Grid, index: tuple[Any, ...]) -> str:
         """Why one scenario fails. Outside a transformation, a solver says so itself."""
@@ -124,17 +115,6 @@ class Kernel:
             out_specs=PartitionSpec(*[None] * self._widest, "rows"),
             check_vma=False,
         )
-
-
-def _largest_array(jaxpr: Jaxpr) -> int:
-    """In bytes, at eight a number."""
-    sizes = [8]
-    for equation in jaxpr.eqns:
-        sizes += [8 * math.prod(getattr(x.aval, "shape", ())) for x in equation.outvars]
-        for part in jax.tree.leaves(equation.params):
-            if isinstance(inner := getattr(part, "jaxpr", part), Jaxpr):
-                sizes.append(_largest_array(inner))
-    return max(sizes)
 
 
 def _along(function: Callable[..., Any], place: int, count: int, is_single: bool) -> Any:

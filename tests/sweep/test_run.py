@@ -148,6 +148,28 @@ def test_a_resume_with_changed_inputs_is_refused(tmp_path, solved):
             run(**{name: value})
 
 
+@pytest.mark.parametrize("as_array", [np.asarray, jnp.asarray])
+@pytest.mark.parametrize(
+    "nest",
+    [
+        lambda f: f,
+        jax.jit,
+        lambda f: jax.checkpoint(jax.jit(f)),
+        lambda f: lambda x: jax.lax.cond(x > 0, jax.jit(f), jnp.sin, x),
+        lambda f: jax.jit(lambda x: jax.lax.map(jax.jit(f), x[None])),
+    ],
+)
+def test_a_changed_sample_is_noticed_at_any_depth(tmp_path, solved, nest, as_array):
+    def run(middle):
+        sample = as_array(np.where(np.arange(500) == 250, middle, 1.0))
+        return sweep.run(nest(lambda x: jnp.mean(x * sample)), [1.0], checkpoint=tmp_path)
+
+    np.testing.assert_array_equal(run(2.0).value, run(2.0).value)
+    assert len(solved) == 1
+    with pytest.raises(ValueError, match="cannot be resumed"):
+        run(3.0)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
