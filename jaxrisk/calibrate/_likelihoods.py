@@ -3,12 +3,13 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Check, Status, checked
+from jaxrisk._numerics.checks import Check, Status, checked, undefined_slope
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk.distributions._law import Law, require_law
 from jaxrisk.distributions._special import finite_part
@@ -78,7 +79,9 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
     else:
         raise ValueError(f"A {type(intensity).__name__} cannot be read at an age alone.")
     events, exposures = data.events, data.exposures
-    expected = exposures * jnp.where(exposures == 0, 0.0, force)
+    # Where nobody is exposed, the intensity need not exist.
+    is_unread = (exposures == 0) & ~((force >= 0) & (force < jnp.inf))
+    expected = exposures * jnp.where(is_unread, 0.0, force)
     amount = "{} is {{1}}; give a finite number, zero or more."
     checks = [
         _each((events >= 0) & (events < jnp.inf), amount.format("events"), events),
@@ -91,8 +94,12 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
             data.ages,
         ),
     ]
-    terms = expected - xlogy(events, jnp.where(events > 0, expected, 1.0)) + gammaln(events + 1)
-    return terms.sum(), Status.of(checks)
+    logs = jnp.log(jnp.where(expected > 0, expected, 1.0))
+    terms = expected - events * logs + gammaln(events + 1)
+    # A zero that cannot be raised has no slope. As a factor, that reaches a fit's slopes too.
+    by_row = jax.vmap(undefined_slope)
+    zeros = by_row(expected == 0, events) + by_row(is_unread, exposures)
+    return terms.sum() * (1 + zeros.sum()), Status.of(checks)
 
 
 class LossLikelihood(Likelihood):

@@ -50,13 +50,14 @@ class Ranges(NamedTuple):
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
         above, below = self.start - low, high - self.start
-        odds = jnp.log(jnp.where(has_low & has_high, above / below, 1.0))
+        has_both = has_low & has_high
+        odds = jnp.log(jnp.where(has_both, above, 1.0) / jnp.where(has_both, below, 1.0))
         grown = jnp.exp(jnp.where(has_low ^ has_high, z, 0.0))
         # From the nearer end, so that the slope does not round to zero.
         part = (high - low) * jax.nn.sigmoid(jnp.where(odds + z > 0, -odds - z, odds + z))
         between = jnp.where(odds + z > 0, high - part, low + part)
         return jnp.select(
-            [has_low & has_high, has_low, has_high],
+            [has_both, has_low, has_high],
             [between, low + above * grown, high - below * grown],
             self.start + self.typical * z,
         )

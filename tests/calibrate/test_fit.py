@@ -68,6 +68,35 @@ def test_under_jit_vmap_and_grad_with_a_bad_row():
     np.testing.assert_allclose(slopes, [[1 / 3] * 3, [np.nan] * 3], rtol=1e-6)
 
 
+def test_slopes_of_a_fit_at_no_events_and_no_exposure():
+    def rate(events, exposures):
+        data = calibrate.EventLikelihood(ages=60.5, events=events, exposures=exposures)
+        return calibrate.fit(data, 0.01).value
+
+    slopes = jax.grad(rate, (0, 1))(jnp.array([0.0, 16, 0]), jnp.array([500.0, 500, 0]))
+    np.testing.assert_allclose(slopes, [[0.001, 0.001, np.nan], [-16e-6] * 3], rtol=1e-6)
+
+
+def test_slopes_of_the_likelihood_at_zeros_are_right_or_nan():
+    def loss(events, exposures, forces):
+        data = calibrate.EventLikelihood(ages=np.arange(4), events=events, exposures=exposures)
+        return data(lambda age: forces[age.astype(int)])
+
+    at = jnp.zeros(4), jnp.array([50.0, 0, 50, 0]), jnp.array([0.1, 0.2, 0, np.inf])
+    value, (by_events, by_exposure, by_force) = jax.value_and_grad(loss, (0, 1, 2))(*at)
+    assert value == pytest.approx(5)
+    np.testing.assert_allclose(by_events, [-np.log(5) - np.euler_gamma, *[np.nan] * 3])
+    np.testing.assert_allclose(by_exposure, [0.1, 0.2, 0, np.nan])
+    np.testing.assert_allclose(by_force, [50, 0, 50, 0])
+
+
+def test_a_fit_from_zero_moves_with_its_only_bound():
+    def fitted(low):
+        return calibrate.fit(lambda x: (x + 2) ** 2, 0.0, bounds={"value": (low, None)}).value
+
+    assert jax.grad(fitted)(-1.0) == pytest.approx(1, rel=1e-6)
+
+
 @pytest.mark.parametrize("size", [1e-12, 1.0, 1e12])
 def test_a_curved_valley_at_any_size(size):
     found = calibrate.fit(
