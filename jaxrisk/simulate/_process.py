@@ -65,8 +65,10 @@ class Process(eqx.Module):
         """If one of `checks` or of the model's own fails, no path takes a step."""
         arrivals = None
         if isinstance(model, Renewal | Cox):
-            arrivals = Renewals(model) if isinstance(model, Renewal) else Periods(model)
-            checks, model = [*checks, *model._checks()], model._poisson()
+            checks = [*checks, *model._checks()]
+            if regime is None:  # Otherwise it starts in a state of its form as a Markov chain.
+                arrivals = Renewals(model) if isinstance(model, Renewal) else Periods(model)
+                model = model._poisson()
         chain = Chain.of(model)
         times = horizon * jnp.linspace(0.0, 1.0, _LOOKS if chain.varies_in_time() else 1)
         initial, start_checks = chain.start(regime)

@@ -193,8 +193,14 @@ class _Run(eqx.Module):
 
     @classmethod
     def of(cls, model: Any, horizon: Any, regime: Any, seed: Any, step: Any, most: Any) -> "_Run":
-        if isinstance(require_model(model), Renewal | Cox) and regime is not None:
-            raise ValueError("A simulated Renewal or Cox model has no regimes; leave regime out.")
+        require_model(model)
+        if regime is not None and isinstance(model, Renewal):
+            raise ValueError("A Renewal model has no regimes; leave regime out.")
+        if regime is not None and isinstance(model, Cox) and not _is_markov(model):
+            raise ValueError(
+                "A Cox model has regimes only with Discrete levels and phase-type durations; "
+                "leave regime out."
+            )
         if (horizon := scalar(horizon, "horizon")) is None:
             raise ValueError("A simulation cannot run forever; give a horizon, or importance=True.")
         regime, step = scalar(regime, "regime"), scalar(step, "step")
@@ -208,6 +214,10 @@ class _Run(eqx.Module):
         """The run against which a truncation of the claim count is tested."""
         model = self.model._probed() if isinstance(self.model, ByCount) else None
         return None if model is None else dataclasses.replace(self, model=model)
+
+
+def _is_markov(model: Cox) -> bool:
+    return not model.levels._continuous and model.durations._phase_type() is not None
 
 
 class _Payoff(eqx.Module):

@@ -29,6 +29,25 @@ def test_cox_arrivals(stationary):
     agrees(found, ruin.probability(markov_cox(stationary), U))
 
 
+@pytest.mark.parametrize("regime", [0, 1])
+def test_cox_arrivals_from_a_regime(regime):
+    found = simulate.ruin(markov_cox(), U, 200.0, regime, seed=0, paths=10_000)
+    agrees(found, ruin.probability(markov_cox(), U, regime=regime))
+
+
+@pytest.mark.parametrize(
+    ("model", "regime", "message"),
+    [
+        (markov_cox(), 2, "regime is 2"),
+        (gamma_levels(), 0, "only with Discrete levels"),
+        (gamma_waits(0.5, 2.0), 0, "no regimes"),
+    ],
+)
+def test_a_regime_that_the_model_lacks_is_refused(model, regime, message):
+    with pytest.raises(ValueError, match=message):
+        simulate.ruin(model, U, 200.0, regime, seed=0)
+
+
 def test_counts_in_a_period_of_gamma_level_are_negative_binomial():
     counts = simulate.paths(gamma_levels(), 1e9, [2.0], seed=0, paths=20_000).claim_counts[:, 0]
     assert counts.mean() == pytest.approx(2, abs=4 * np.sqrt(3 / counts.size))
