@@ -32,6 +32,7 @@ class _Rule(NamedTuple):
     name: str | None = None  # In place of the field's own. Empty to leave the field out of a name.
     axes: tuple[str | None, ...] = ()  # The fields that label the entries.
     is_data: bool = False  # It counts as a parameter only if asked for by name.
+    is_apart: bool = False  # The name of what holds it does not pick it.
     is_free: Callable[..., bool] = lambda shape, index: True
     complete: Callable[[Array], Array] | None = None  # Fills in the entries that are not free.
 
@@ -86,7 +87,7 @@ _RULES: dict[type, dict[str, _Rule]] = {
     life.Improved: {"base_year": _DATA},
     life.SpotCurve: _CURVE,
     life.ForwardCurve: _CURVE,
-    life.MarkovInterest: {"generator": _GENERATOR},
+    life.MarkovInterest: {"generator": _GENERATOR._replace(is_apart=True)},
     life.Policy: _positive("age", "term"),
     life.Annuity: _positive("waiting", "max_duration"),
     ruin.Surplus: _positive("claim_rate", "volatility") | {"correlation": _Rule(-1.0, 1.0)},
@@ -109,9 +110,9 @@ class _Entry(NamedTuple):
 class Parameters(Generic[Model]):
     """Some of the numbers in a pytree, as one vector.
 
-    `chosen` holds names, or patterns with `*`. A name also chooses all that lies under it.
-    Probabilities keep their sum, since the last makes up the difference, and so do the rows of a
-    generator, through the diagonal.
+    `chosen` holds names, or patterns with `*`. A name also chooses all that lies under it, but
+    that of a random interest means its rates alone. Probabilities keep their sum, since the last
+    makes up the difference, and so do the rows of a generator, through the diagonal.
     """
 
     def __init__(self, model: Model, chosen: Choice = None) -> None:
@@ -218,19 +219,27 @@ def _choose(entries: list[_Entry], chosen: Choice) -> list[_Entry]:
         if not isinstance(pattern, str):
             raise ValueError(f"parameters must be names, such as 'claim_rate', not {pattern!r}.")
         pattern = with_arrow(pattern)
-        rule = re.compile(re.escape(pattern).replace(r"\*", ".*") + r"([.\[].*)?")
-        matches = [
-            entry
-            for entry in entries
-            if rule.fullmatch(entry.name)
-            and (not entry.rule.is_data or pattern.startswith(entry.field))
-        ]
+        matches = _matches(entries, pattern)
         if not matches:
             raise ValueError(_no_match(pattern, entries))
         found |= {entry.name: entry for entry in matches}
     if not found:
         raise ValueError("parameters is empty; name at least one, or leave it out for all.")
     return list(found.values())
+
+
+def _matches(entries: list[_Entry], pattern: str) -> list[_Entry]:
+    expression = re.compile(re.escape(pattern).replace(r"\*", ".*") + r"(?P<rest>[.\[].*)?")
+
+    def is_picked(entry: _Entry) -> bool:
+        if (match := expression.fullmatch(entry.name)) is None:
+            return False
+        if entry.rule.is_apart:
+            holder = entry.field.rpartition(".")[0]
+            return match.start("rest") != len(holder)
+        return not entry.rule.is_data or pattern.startswith(entry.field)
+
+    return list(filter(is_picked, entries))
 
 
 def _no_match(pattern: str, entries: list[_Entry]) -> str:

@@ -12,7 +12,7 @@ from jaxrisk._numerics.arrays import as_float, is_traced
 from jaxrisk._numerics.functions import Function, number_or_function
 from jaxrisk._numerics.names import require_known
 from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
-from jaxrisk.life import Basis, Scaled, Shifted
+from jaxrisk.life import Basis, Interest, Scaled, Shifted
 from jaxrisk.life._basis import Transition
 from jaxrisk.life._policy import replaced
 from jaxrisk.sensitivity._listing import Listing
@@ -37,7 +37,8 @@ class Stress(eqx.Module):
     """Factors by which to `scale` parts of a model, and amounts to `add` to them after that.
 
     A key is the name of a parameter, or a transition of a basis. On a transition it changes the
-    force, whatever the law or table, and may be a function of the time since issue.
+    force, whatever the law or table, and may be a function of the time since issue. The key
+    "interest" changes every rate as it is quoted, and nothing else.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(annual=0.03))
@@ -63,7 +64,7 @@ def apply_all(
     stresses: Sequence[Stress], model: Model, sizes: Array, only: Sequence[str] | None = None
 ) -> Model:
     """Each stress at its own size. One structure then serves them all, and compiles once."""
-    known = _transitions(model)
+    known, varying = _transitions(model), _varying_interest(model)
     changes = [
         (name, is_factor, _Partly(change, size, float(is_factor)))
         for stress, size in zip(stresses, sizes, strict=True)
@@ -71,13 +72,16 @@ def apply_all(
         for name, change in group.items()
         if only is None or name in only
     ]
-    # Parameters go first, since a changed intensity has other names.
-    for name, is_factor, partly in sorted(changes, key=lambda change: change[0] in known):
+    # Parameters go first, since those of a changed intensity or function have other names.
+    for name, is_factor, partly in sorted(changes, key=lambda x: x[0] in known or x[0] in varying):
         if name in known:
             model = _with_intensity(model, known[name], is_factor, partly.as_field())
             continue
         if isinstance(partly.change, Function):
             require_known(name, list(known) or ["a basis's transitions"], "What changes in time")
+        if name in varying:
+            model = _with_interest(model, varying[name], is_factor, partly.as_field())
+            continue
         chosen, change = Parameters(model, name), partly.as_field()
         model = chosen.model(chosen.values * change if is_factor else chosen.values + change)
     return model
@@ -123,6 +127,35 @@ def _with_intensity(
         old = nodes[place].intensities[key]
         new = Scaled(old, factor=change) if is_factor else Shifted(old, force=change)
         nodes[place] = replaced(nodes[place], intensities=nodes[place].intensities | {key: new})
+    return jax.tree.unflatten(structure, nodes)
+
+
+def _varying_interest(model: Any) -> dict[str, int]:
+    """Each interest that is a function of time, with the place of its basis among the leaves."""
+    return {
+        f"{path}.interest".removeprefix("."): place
+        for place, (path, node) in enumerate(named_leaves(model, _is_basis))
+        if _is_basis(node)
+        and isinstance(node.interest, Interest)
+        and any(isinstance(x, Function) for x in (node.interest.annual, node.interest.force))
+    }
+
+
+class _ChangedRate(eqx.Module):
+    rate: Function
+    change: Array
+    is_factor: bool = eqx.field(static=True)
+
+    def __call__(self, t: Array) -> Array:
+        return self.rate.at(t) * self.change if self.is_factor else self.rate.at(t) + self.change
+
+
+def _with_interest(model: Any, place: int, is_factor: bool, change: Array) -> Any:
+    nodes, structure = jax.tree.flatten(model, _is_basis)
+    old = nodes[place].interest
+    field = "force" if old.annual is None else "annual"
+    new = Interest(**{field: _ChangedRate(getattr(old, field), change, is_factor)})
+    nodes[place] = replaced(nodes[place], interest=new)
     return jax.tree.unflatten(structure, nodes)
 
 

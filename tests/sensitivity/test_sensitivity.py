@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 
 from jaxrisk import distributions as dist
 from jaxrisk import life, ruin, sensitivity
+from jaxrisk._parameters import Parameters
 
 DEATH = ("alive", "dead")
 SURVIVAL = life.Policy(age=60.0, term=3.0, state="alive", benefits=[life.Endowment("alive", 1.0)])
@@ -130,6 +132,44 @@ def test_a_stress_finds_a_transition_at_any_depth(name):
     model = {"basis": life.Basis({DEATH: life.Gompertz(b=1e-4, c=1.1)}, life.Interest(force=0.0))}
     law = sensitivity.Stress(scale={name: 1.15}).apply(model)["basis"].intensities[DEATH]
     assert law(50.0) == pytest.approx(1.15e-4 * 1.1**50)
+
+
+@pytest.mark.parametrize("name", ["basis.interest", "*.interest"])
+def test_interest_means_the_rates_and_not_their_switching(name):
+    chain = life.MarkovInterest(force=[0.01, 0.05], generator=[[-1, 1], [2, -2]], regime=0)
+    model = {"basis": life.Basis({DEATH: 0.01}, chain)}
+    found = sensitivity.Stress(scale={name: 2}, add={name: 0.01}).apply(model)["basis"].interest
+    np.testing.assert_allclose(found.force, [0.03, 0.11])
+    np.testing.assert_array_equal(found.generator, chain.generator)
+    faster = sensitivity.Stress(scale={f"{name}.generator": 2}).apply(model)["basis"].interest
+    np.testing.assert_array_equal(faster.generator, 2 * chain.generator)
+    assert "generator[0, 1]" in Parameters(chain).names
+    assert Parameters(model["basis"], "interest").names == (
+        "interest.force[0]",
+        "interest.force[1]",
+    )
+
+
+class Step(eqx.Module):
+    rate: float
+    date: float
+
+    def __call__(self, t):
+        return jnp.where(t < self.date, self.rate, 0.0)
+
+
+def test_interest_means_the_rate_that_a_function_gives():
+    basis = life.Basis({DEATH: 0.0}, life.Interest(force=Step(0.02, 1.3)))
+    stress = sensitivity.Stress(scale={"interest": 2}, add={"interest": 0.01})
+    assert value(stress.apply(basis)) == pytest.approx(np.exp(-0.04 * 1.3 - 0.03), rel=1e-9)
+
+
+def test_the_first_year_of_a_stress_moves_with_its_start():
+    def survival(t):
+        stress = sensitivity.solvency_ii(mortality=[DEATH], t=t)["catastrophe"]
+        return value(stress.apply(life.Basis({DEATH: 0.0}, life.Interest(force=0.0))))
+
+    assert jax.grad(survival)(2.5) == pytest.approx(0.0015 * np.exp(-0.00075), rel=1e-8)
 
 
 def test_a_stress_of_one_age_in_a_table_that_closes():
