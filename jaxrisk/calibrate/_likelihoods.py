@@ -9,8 +9,9 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Check, Status, checked, undefined_slope
+from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function, evaluate
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.distributions._law import Law, require_law
 from jaxrisk.distributions._special import finite_part
 from jaxrisk.life._intensities import ByDuration, as_intensity
@@ -81,7 +82,8 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
     events, exposures = data.events, data.exposures
     # Where nobody is exposed, the intensity need not exist.
     is_unread = (exposures == 0) & ~((force >= 0) & (force < jnp.inf))
-    expected = exposures * jnp.where(is_unread, 0.0, force)
+    rates = jnp.where(is_unread, 0.0, force)
+    expected = exposures * rates
     amount = "{} is {{1}}; give a finite number, zero or more."
     checks = [
         _each((events >= 0) & (events < jnp.inf), amount.format("events"), events),
@@ -96,10 +98,10 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
     ]
     logs = jnp.log(jnp.where(expected > 0, expected, 1.0))
     terms = expected - events * logs + gammaln(events + 1)
-    # A zero that cannot be raised has no slope. As a factor, that reaches a fit's slopes too.
+    # A zero that cannot be raised has no slope. Through the rates, that reaches a fit too.
     by_row = jax.vmap(undefined_slope)
     zeros = by_row(expected == 0, events) + by_row(is_unread, exposures)
-    return terms.sum() * (1 + zeros.sum()), Status.of(checks)
+    return terms.sum() + zeros.sum() * (1 + rates.sum()), Status.of(checks)
 
 
 class LossLikelihood(Likelihood):

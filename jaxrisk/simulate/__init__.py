@@ -1,15 +1,9 @@
 """Monte Carlo estimates, as a check on the solvers, and sample paths for pictures."""
 
 from jaxrisk.simulate._histories import Histories, histories
+from jaxrisk.simulate._paths import Paths, paths
 from jaxrisk.simulate._sampling import Estimate
-from jaxrisk.simulate._surplus import (
-    Paths,
-    expected_lifetime,
-    gerber_shiu,
-    paths,
-    ruin,
-    time_moment,
-)
+from jaxrisk.simulate._surplus import expected_lifetime, gerber_shiu, ruin, time_moment
 
 __all__ = [
     "Estimate",

@@ -9,23 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrisk import life
-from jaxrisk._numerics.arrays import as_float, require_scalar
-from jaxrisk._numerics.checks import Check, Status, checked, finite
+from jaxrisk._numerics.arrays import as_float, require_count, require_scalar
+from jaxrisk._numerics.checks import Check, Status, finite
 from jaxrisk._numerics.clocks import TIE
+from jaxrisk.life._arguments import place_of
 from jaxrisk.life._basis import Transition
 from jaxrisk.life._intensities import Insured
-from jaxrisk.life._reserves import place_of
 from jaxrisk.life._stay_valuation import duration_check, stay_checks
 from jaxrisk.simulate._life_path import Contract
 from jaxrisk.simulate._sampling import (
     CHUNK_PATHS,
+    MOST_DRAWS,
     Estimate,
     Seed,
-    as_count,
     as_key,
     each_path,
-    undifferentiated,
+    simulated,
 )
+from jaxrisk.simulate._statistics import mean, share_up_to, upper_tail
 
 _SAME = 1e-9  # Values closer than this share of the largest are one atom.
 
@@ -48,40 +49,49 @@ class Histories(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
 
     def mean(self) -> Estimate:
-        return _mean(self.present_values)
+        """E V, for the present value V."""
+        return mean(self.present_values, self.present_values)
 
     def variance(self) -> Estimate:
+        """E (V - E V)²."""
         return self.central_moment(2)
 
     def moment(self, k: int) -> Estimate:
-        return _mean(self.present_values ** as_count(k, "k", 0))
+        """E V^k."""
+        return mean(self.present_values ** require_count(k, "k", 0), self.present_values)
 
     def central_moment(self, k: int) -> Estimate:
-        """The standard error allows for the mean's being estimated too."""
-        k, centred = as_count(k, "k", 0), self.present_values - self.present_values.mean()
-        return _mean(centred**k - k * jnp.mean(centred ** max(k - 1, 0)) * centred)
+        """E (V - E V)^k. The standard error allows for the mean's being estimated too."""
+        k, centred = require_count(k, "k", 0), self.present_values - self.present_values.mean()
+        terms = centred**k - k * jnp.mean(centred ** max(k - 1, 0)) * centred
+        return mean(terms, self.present_values)
 
     def cdf(self, x: Any) -> Estimate:
+        """P(V <= x), shaped like `x`."""
         rounding = _SAME * jnp.abs(self.present_values).max()
-        return _share_up_to(self.present_values, as_float(x, "x") + rounding)
+        return share_up_to(self.present_values, as_float(x, "x") + rounding)
 
     def quantile(self, p: Any) -> Estimate:
-        """Its standard error is half the distance between the quantiles at p ± one of p's."""
-        return _tail(self.present_values, as_float(p, "p"))[0]
+        """The least x with P(V <= x) >= p, shaped like `p`.
+
+        Its standard error is half the distance between the quantiles at p ± one of p's.
+        """
+        return upper_tail(self.present_values, as_float(p, "p"))[0]
 
     def tail_expectation(self, p: Any) -> Estimate:
-        return _tail(self.present_values, as_float(p, "p"))[1]
+        """q + E max(V - q, 0) / (1 - p) for the quantile q, shaped like `p`."""
+        return upper_tail(self.present_values, as_float(p, "p"))[1]
 
     def probabilities(self) -> dict[str, Estimate]:
-        """Of each state at `times`."""
-        spoilt = 0 * self.present_values[0]  # Integers cannot show a failure.
+        """Of each state, shaped like `times`."""
         return {
-            name: _mean((self.state_indices == k) + spoilt) for k, name in enumerate(self.states)
+            name: mean(self.state_indices == k, self.present_values)
+            for k, name in enumerate(self.states)
         }
 
     def exit_cdf(self, at: Any) -> Estimate:
         """The probability that the `exit_rule` is met by time `at`, and within the term."""
-        return _share_up_to(self.exit_times, jnp.minimum(as_float(at, "at") + TIE, 1e300))
+        return share_up_to(self.exit_times, jnp.minimum(as_float(at, "at") + TIE, 1e300))
 
 
 def histories(
@@ -123,11 +133,8 @@ def histories(
     given = {"t": t, "duration": duration, "premium": premium, "times": times}
     numbers = [as_float(x, name) for name, x in given.items()]
     chunk_size = CHUNK_PATHS if chunk_size is None else chunk_size
-    sizes = as_count(paths, "paths", 2), as_count(chunk_size, "chunk_size", 1)
-    return _checked(_simulate, policy, basis, place, *numbers, exit_rule, as_key(seed), *sizes)
-
-
-_checked = checked(undifferentiated)
+    sizes = require_count(paths, "paths", 2, MOST_DRAWS), require_count(chunk_size, "chunk_size")
+    return simulated(_simulate, policy, basis, place, *numbers, exit_rule, as_key(seed), *sizes)
 
 
 def _simulate(
@@ -166,32 +173,3 @@ def _simulate(
     checks += jax.tree.map(lambda x: x[jnp.argmin(statuses.ok)], statuses).checks()
     by_move = dict(zip(basis.intensities, counts.T, strict=True))
     return Histories(values, states, by_move, exits, basis.states), Status.of(checks)
-
-
-def _mean(values: Array) -> Estimate:
-    return Estimate(values.mean(0), values.std(0, ddof=1) / len(values) ** 0.5)
-
-
-@checked
-def _share_up_to(values: Array, x: Array) -> tuple[Estimate, Status]:
-    share = jnp.searchsorted(jnp.sort(values), x, side="right").astype(float) / len(values)
-    found = Estimate(share, jnp.sqrt(share * (1 - share) / (len(values) - 1)))
-    valid = ~jnp.isnan(x) & ~jnp.isnan(values[0])
-    status = Status.of([Check(valid, "A point is {0}; give a number.", (x,))])
-    return undifferentiated(lambda *_: (jax.lax.stop_gradient(found), status), values, x)
-
-
-@checked
-def _tail(values: Array, p: Array) -> tuple[tuple[Estimate, Estimate], Status]:
-    ordered, count = jnp.sort(values), len(values)
-
-    def at(p: Array) -> Array:
-        return ordered[jnp.clip(jnp.ceil(p * count - 1e-6) - 1, 0, count - 1).astype(int)]
-
-    quantile, spread = at(p), jnp.sqrt(p * (1 - p) / count)
-    excess = jnp.maximum(values.reshape(-1, *(1,) * p.ndim) - quantile, 0.0)
-    tail = _mean(quantile + excess / (1 - p))
-    message = f"p is {{0}}; give a probability that leaves one of the {count} paths on each side."
-    status = Status.of([Check(jnp.minimum(p, 1 - p) * count >= 1 - 1e-6, message, (p,))])
-    found = jax.lax.stop_gradient((Estimate(quantile, (at(p + spread) - at(p - spread)) / 2), tail))
-    return undifferentiated(lambda *_: (found, status), values, p)

@@ -1,6 +1,5 @@
 """Seeded averages over independent paths, in bounded memory. Nothing here knows the model."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.checks import Check, Status, without_derivative
+from jaxrisk._numerics.checks import Check, Status, checked
+from jaxrisk._numerics.undefined import without_derivative
 
 T = TypeVar("T")
 Seed = int | ArrayLike | PRNGKeyArray
 
-MOST_PATHS = 2**31 - 1
+MOST_DRAWS = 2**31 - 1  # Paths, or steps on one path, that get keys of their own.
 CHUNK_PATHS = 2048
 
 
@@ -42,12 +42,6 @@ def as_key(seed: Any) -> PRNGKeyArray:
     ):
         return jax.random.key(seed)
     raise ValueError(f"seed is {seed!r}; give one integer or one jax.random key.")
-
-
-def as_count(value: Any, name: str, least: int, most: int = MOST_PATHS) -> int:
-    if not (hasattr(value, "__index__") and least <= value <= most):
-        raise ValueError(f"{name} is {value!r}; give an integer from {least} to {most}.")
-    return operator.index(value)
 
 
 def each_path(
@@ -92,8 +86,12 @@ def average(
     return Estimate(mean, jnp.sqrt(squares / count / (count - 1))), status.checks()
 
 
-def undifferentiated(function: Callable[..., tuple[T, Status]], *args: Any) -> tuple[T, Status]:
+def _undifferentiated(function: Callable[..., tuple[T, Status]], *args: Any) -> tuple[T, Status]:
     """`function(*args)`, with NaN derivatives. A path's own would miss the jumps in its outcome."""
     numbers, rest = eqx.partition(args, eqx.is_inexact_array)
     result, status = function(*eqx.combine(jax.lax.stop_gradient(numbers), rest))
     return without_derivative(result, numbers), status
+
+
+# Compiles a simulation, which is its first argument, and raises for a failure.
+simulated = checked(_undifferentiated)

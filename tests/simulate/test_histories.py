@@ -91,6 +91,19 @@ def test_estimates_chunks_and_failures():
         simulate.histories(ANNUITY, FLAT, 30.0, seed=0, paths=10_000)
 
 
+def test_no_estimate_has_a_quiet_zero_slope():
+    def estimates(rate):
+        basis = life.Basis({("alive", "dead"): rate}, FLAT.interest)
+        policy = life.Policy(age=40, term=1, state="alive", benefits=[life.Annuity("dead", 1)])
+        found = simulate.histories(policy, basis, seed=0, paths=16, times=0.5)
+        each = found.probabilities()["dead"], found.variance(), found.moment(2), found.cdf(0.0)
+        return jnp.array([x.value for x in (*each, found.quantile(0.5), found.exit_cdf(1.0))])
+
+    # Nobody dies, so that every path is worth zero.
+    assert np.isnan(jax.jacrev(estimates)(0.0)).all()
+    assert np.isnan(jax.jacfwd(estimates)(0.0)).all()
+
+
 def test_payments_from_the_reserve_are_refused():
     policy = life.Policy(age=40, term=1, state="alive", benefits=[life.ReserveFee("alive", 0.01)])
     with pytest.raises(ValueError, match="depends on the reserve"):
