@@ -39,7 +39,7 @@ def line(
 
 
 def tornado(
-    names: Any, changes: Any, estimates: Any, *, label: str, ax: Axes | None = None
+    names: Any, changes: Any, first_order: Any, *, label: str, ax: Axes | None = None
 ) -> Axes:
     """The largest changes, from the top down."""
     changes = np.asarray(changes, float)
@@ -51,8 +51,8 @@ def tornado(
     ax.axvline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=5)
-    if estimates is not None:
-        marks = ax.plot(np.asarray(estimates)[shown], places, "k|", markersize=14)
+    if first_order is not None:
+        marks = ax.plot(np.asarray(first_order)[shown], places, "k|", markersize=14)
         legend(ax, marks, ["To first order"])
     return ax
 

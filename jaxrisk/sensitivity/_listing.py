@@ -1,6 +1,7 @@
 """Results with a row for each name, which print as a table."""
 
 import abc
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -8,10 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._display import data_frame, text_table
-from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._numerics.arrays import as_float, is_traced
 
 if TYPE_CHECKING:
     import polars as pl
+
+
+def result_of(f: Callable[[Any], Any], model: Any) -> Array:
+    return as_float(f(model), "The result of f")
 
 
 class Listing(eqx.Module):

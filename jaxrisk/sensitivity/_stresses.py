@@ -1,4 +1,4 @@
-"""Named changes to the assumptions: a full revaluation beside the gradient's estimate."""
+"""Named changes to the assumptions: a full revaluation beside the change to first order."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -15,10 +15,9 @@ from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
 from jaxrisk.life import Basis, Interest, Scaled, Shifted
 from jaxrisk.life._basis import Transition
 from jaxrisk.life._policy import replaced
-from jaxrisk.sensitivity._listing import Listing
+from jaxrisk.sensitivity._listing import Listing, result_of
 
-Target = str | Transition
-Changes = Mapping[Any, ArrayLike | Callable[[Array], ArrayLike]]  # By `Target`.
+Changes = Mapping[Any, ArrayLike | Callable[[Array], ArrayLike]]  # By name or transition.
 
 
 def _changes(changes: Changes | None, name: str) -> dict[str, Array | Function]:
@@ -199,7 +198,7 @@ def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress
         raise ValueError('The stresses must map names to Stress objects: {"name": Stress(...)}.')
 
     def result(sizes: Array) -> Array:
-        return as_float(f(apply_all([*named.values()], model, sizes)), "The result of f")
+        return result_of(f, apply_all([*named.values()], model, sizes))
 
     none = jnp.zeros(len(named))
     value = result(none)
@@ -214,46 +213,3 @@ def stresses(f: Callable[[Model], Any], model: Model, named: Mapping[str, Stress
                 raise ValueError(f"Under the stress {name!r}: {error}") from None
         stressed = jnp.stack(stressed, axis=-1)
     return Stressed(value, tuple(named), stressed, jax.jacrev(result)(none))
-
-
-def solvency_ii(
-    *,
-    mortality: Sequence[Target] = (),
-    disability: Sequence[Target] = (),
-    recovery: Sequence[Target] = (),
-    lapse: Sequence[Target] = (),
-    t: ArrayLike = 0.0,
-) -> dict[str, Stress]:
-    """An example set: the standard formula's life stresses, on the transitions of each kind.
-
-    The first year counts from `t`, the time of the valuation. The stresses act on forces and on
-    every policy, where the regulation takes yearly rates, and only policies whose reserve rises.
-
-    >>> list(solvency_ii(mortality=[("alive", "dead")]))
-    ['mortality', 'longevity', 'catastrophe']
-    """
-    kinds = {"mortality": mortality, "disability": disability, "recovery": recovery, "lapse": lapse}
-    for kind, transitions in kinds.items():
-        if isinstance(transitions, str) or any(
-            isinstance(x, str) and "→" not in with_arrow(x) for x in transitions
-        ):
-            raise ValueError(f'{kind} must be a list of transitions, such as [("alive", "dead")].')
-    start = as_float(t, "t")
-
-    def first_year(during: float, after: float) -> Callable[[Array], Array]:
-        return lambda time: jnp.where((time >= start) & (time < start + 1), during, after)
-
-    factors: dict[str, Any] = {
-        "mortality": dict.fromkeys(mortality, 1.15),
-        "longevity": dict.fromkeys(mortality, 0.8),
-        "disability": dict.fromkeys(disability, first_year(1.35, 1.25))
-        | dict.fromkeys(recovery, 0.8),
-        "lapse up": dict.fromkeys(lapse, 1.5),
-        "lapse down": dict.fromkeys(lapse, 0.5),
-    }
-    found = {name: Stress(scale=scale) for name, scale in factors.items() if scale}
-    if mortality:
-        found["catastrophe"] = Stress(add=dict.fromkeys(mortality, first_year(0.0015, 0.0)))
-    if not found:
-        raise ValueError('Name some transitions, as in mortality=[("alive", "dead")].')
-    return found

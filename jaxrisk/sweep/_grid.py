@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._numerics.names import require_known
 from jaxrisk._parameters import named_leaves
 
 
@@ -81,6 +82,5 @@ class Grid:
     def _places(self, names: str | Sequence[str], setting: str) -> tuple[int, ...]:
         known = [axis.name for axis in self._axes]
         for name in (names := [names] if isinstance(names, str) else names):
-            if name not in known:
-                raise ValueError(f"{setting} is {name!r}, but the axes are {', '.join(known)}.")
+            require_known(name, known, setting)
         return tuple(sorted({known.index(name) for name in names}))

@@ -177,7 +177,7 @@ def test_a_changed_sample_is_noticed_at_any_depth(tmp_path, solved, nest, as_arr
         (lambda: sweep.run(mean, 1.0), "there is none"),
         (lambda: sweep.run(mean, ["F", "M"]), "must be numbers"),
         (lambda: sweep.run(mean, [1.0], 0), "chunk_size is 0"),
-        (lambda: sweep.run(mean, sweep.Grid(x=[1.0]), sum_over="y"), "the axes are x"),
+        (lambda: sweep.run(mean, sweep.Grid(x=[1.0]), sum_over="y"), "'y', which is not one of x"),
         (lambda: sweep.stack([dist.Exponential(mean=1), 1.0]), "Scenario 1 differs"),
         (lambda: jax.jit(lambda x: sweep.run(mean, x))(jnp.ones(2)), "outside jit"),
     ],
