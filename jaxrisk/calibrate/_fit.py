@@ -27,12 +27,20 @@ class Fit(eqx.Module, Generic[Model]):
     Attributes:
         value: The fitted model, in the form of the initial one.
         loss: The loss there.
-        names, estimates: The fitted parameters.
-        covariance: For a likelihood, the inverse of the Hessian, and otherwise None. It is NaN for
-            a parameter on its bound, and for all if the data do not determine them.
+        names, estimates: The fitted parameters, as a vector.
+        covariance: For a likelihood, the inverse of the Hessian, with a row and a column for each
+            parameter, and otherwise None. It is NaN for a parameter on its bound, and for all if
+            the data do not determine them.
         steps, history: The steps taken, and the loss at the start and after each. Under a JAX
             transformation the history is filled up with NaN.
         status: `status.message()` says why a fit has not `converged`.
+
+    >>> from jaxrisk import calibrate
+    >>> deaths = calibrate.EventLikelihood(ages=[60.5, 61.5], events=[9, 16], exposures=[500, 500])
+    >>> print(calibrate.fit(deaths, 0.01))  # 25 / 1000, give or take √25 / 1000.
+    parameter  estimate  standard error
+    value         0.025           0.005
+    Converged in ... steps. The loss is ...
     """
 
     value: Model
@@ -46,10 +54,12 @@ class Fit(eqx.Module, Generic[Model]):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether `value` is a minimum, to the tolerance."""
         return self.status.ok
 
     @property
     def standard_errors(self) -> Float[Array, " parameter"]:
+        """The roots of the diagonal of `covariance`."""
         if self.covariance is None:
             raise ValueError(
                 "Standard errors need a negative log-likelihood. If the loss is one, "

@@ -42,6 +42,7 @@ class EventLikelihood(Likelihood):
 
     `exposures` are central: the years lived in the state. The intensity is read at `ages`, so give
     x + 0.5 for age x last birthday. A `ByDuration` intensity is read at `durations` too.
+    Each argument is one number, or one for each row.
 
     >>> from jaxrisk import calibrate
     >>> deaths = calibrate.EventLikelihood(ages=[60.5, 61.5], events=[9, 16], exposures=[500, 500])

@@ -32,7 +32,15 @@ def reserves(
     states: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The reserve over the term, at duration zero, in `states`: by default all that have one."""
+    """The reserve over the term, at duration zero, in `states`: by default all that have one.
+
+    >>> from jaxrisk import life, plot
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=10, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> ax = plot.reserves(policy, basis)
+    >>> print(f"{ax.lines[-1].get_ydata()[0]:.4f}")  # At issue, (1 - exp(-0.5)) / 0.05.
+    7.8694
+    """
     times = _times(policy, basis, 121)
     names = list(
         basis.states if states is None else [states] if isinstance(states, str) else states
@@ -54,7 +62,18 @@ def duration_surface(
     max_duration: float = 5.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The reserve of `state`, by the time since issue and the time spent in the state."""
+    """The reserve of `state`, by the time since issue and the time spent in the state.
+
+    The map has up to 61 times across, and 41 durations from zero up to `max_duration`.
+
+    >>> from jaxrisk import life, plot
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=10, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> ax = plot.duration_surface(policy, basis, "alive")
+    >>> cells = ax.collections[0].get_array()
+    >>> print(cells.shape, f"{cells[0, 0]:.4f}")  # At issue, (1 - exp(-0.5)) / 0.05.
+    (41, 61) 7.8694
+    """
     times = _times(policy, basis, 61)[:, None]
     durations = np.linspace(0.0, max_duration, 41)
     values = life.reserve(policy, basis, times, state, durations, premium)
@@ -66,7 +85,15 @@ def duration_surface(
 def cash_flows(
     policy: life.Policy, basis: life.Basis, *, premium: ArrayLike = 1.0, ax: Axes | None = None
 ) -> Axes:
-    """Expected payments in each policy year: what the insurer pays upward, and premiums down."""
+    """Expected payments in each policy year: what the insurer pays upward, and premiums down.
+
+    >>> from jaxrisk import life, plot
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=10, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> ax = plot.cash_flows(policy, basis)
+    >>> print(f"{ax.containers[0].datavalues[0]:.4f}")  # In year 1, (1 - exp(-0.02)) / 0.02.
+    0.9901
+    """
     flows = life.cash_flows(policy, basis, premium=premium)
     ax, bars, names = _draw.canvas(ax, "Policy year", "Expected payments"), [], []
     above = below = 0.0

@@ -27,6 +27,14 @@ def ruin_curve(
 
     Those are Lundberg's for a light tail, and Paulsen's for ruin ever with investments. A
     probability is left out where it is smaller than its estimated error.
+
+    >>> from jaxrisk import distributions as dist, plot, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> probability, bound = plot.ruin_curve(book, [0.0, 5.0]).lines
+    >>> print(probability.get_ydata().round(4))  # 0.8 exp(-u / 5).
+    [0.8    0.2943]
+    >>> print(bound.get_ydata().round(4))  # exp(-u / 5).
+    [1.     0.3679]
     """
     u = np.sort(np.ravel(u).astype(float))
     found = ruin.solve(model, u, horizon, regime, **options)

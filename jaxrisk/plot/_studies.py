@@ -10,7 +10,16 @@ from jaxrisk.plot import _draw
 
 
 def tornado(found: sensitivity.Table | sensitivity.Stressed, *, ax: Axes | None = None) -> Axes:
-    """The largest effects on one result: of each parameter 1% larger, or of each stress."""
+    """The largest effects on one result: of each parameter 1% larger, or of each stress.
+
+    The result must be one number. A parameter x has the bar x ∂y/∂x / 100. A stress has its full
+    change, and a mark at the change to first order. At most 15 are drawn, the largest on top.
+
+    >>> from jaxrisk import plot, sensitivity
+    >>> found = sensitivity.table(lambda x: x["a"] / x["b"] ** 2, {"a": 100.0, "b": 1.0})
+    >>> print(plot.tornado(found).containers[0].datavalues)
+    [ 1. -2.]
+    """
     if not isinstance(found, sensitivity.Table | sensitivity.Stressed) or found.value.ndim:
         raise ValueError(
             "Give what sensitivity.table or sensitivity.stresses found for one number."
@@ -24,7 +33,15 @@ def tornado(found: sensitivity.Table | sensitivity.Stressed, *, ax: Axes | None 
 
 
 def heat_map(found: sweep.Result, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """A sweep over two axes. `name` picks one of several results. Bad scenarios are grey."""
+    """A sweep over two axes. `name` picks one of several results. Bad scenarios are grey.
+
+    Each scenario must give one number. The first axis of the grid runs across, and the second up.
+
+    >>> from jaxrisk import plot, sweep
+    >>> found = sweep.run(lambda a, b: a * b, sweep.Grid(a=[1.0, 2.0, 3.0], b=[1.0, 10.0]))
+    >>> plot.heat_map(found).collections[0].get_array().tolist()
+    [[1.0, 2.0, 3.0], [10.0, 20.0, 30.0]]
+    """
     results = {label or "value": x for label, x in named_leaves(found.value)}
     name = next(iter(results)) if name is None and len(results) == 1 else name
     require_known(name, list(results), "name")

@@ -16,7 +16,18 @@ from jaxrisk.sensitivity._table import table
 
 
 class Interval(eqx.Module):
-    """What `interval` gives. Each array is shaped like the result."""
+    """What `interval` gives. Each array is shaped like the result.
+
+    Attributes:
+        value: The result y.
+        standard_error: s, by the delta method.
+        lower, upper: y ∓ z s, where z is the normal quantile at (1 + probability) / 2.
+
+    >>> from jaxrisk import sensitivity
+    >>> found = sensitivity.interval(lambda x: x**2, 3.0, covariance=[[0.01]], probability=0.9)
+    >>> print(f"{(found.upper - found.value) / found.standard_error:.3f}")
+    1.645
+    """
 
     value: Array
     standard_error: Array

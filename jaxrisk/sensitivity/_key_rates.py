@@ -21,6 +21,12 @@ class KeyRates(eqx.Module):
         maturities: Those of the curve. Flat interest has the single maturity infinity.
         durations: -(∂V/∂r) / V for the rate at each maturity, on the last axis.
         convexity: (∂²V/∂s²) / V for a shift s of every rate.
+
+    >>> from jaxrisk import life, sensitivity
+    >>> basis = life.Basis({("alive", "dead"): 0.0}, interest=life.Interest(annual=0.04))
+    >>> found = sensitivity.key_rates(lambda basis: 1 / basis.interest.annual, basis)
+    >>> print(f"{found.duration:.0f} {found.convexity:.0f}")  # A perpetuity: 1/i and 2/i².
+    25 1250
     """
 
     value: Float[Array, "*shape"]

@@ -165,7 +165,13 @@ class Stressed(Listing):
         value: The result without a stress.
         names: The stresses.
         stressed: The result under each, on the last axis.
-        first_order: The change that the gradient predicts for each.
+        first_order: The change that the gradient predicts for each, on the last axis.
+
+    >>> from jaxrisk import distributions as dist, sensitivity
+    >>> lighter = {"lighter": sensitivity.Stress(add={"shape": 2.0})}
+    >>> found = sensitivity.stresses(lambda law: law.mean(), dist.Pareto(shape=3, scale=4), lighter)
+    >>> print(found.stressed, found.changes, found.first_order)  # Of scale / (shape - 1).
+    [1.] [-1.] [-2.]
     """
 
     stressed: Float[Array, "*shape stress"]

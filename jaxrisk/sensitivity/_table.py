@@ -21,6 +21,13 @@ class Table(Listing):
         names, parameter_values: Each parameter x.
         derivatives: ∂y/∂x, with the parameter on the last axis.
         hessian: With `second_order`, ∂²y/∂x∂x on the last two axes, and otherwise None.
+
+    >>> from jaxrisk import distributions as dist, sensitivity
+    >>> found = sensitivity.table(lambda law: law.mean(), dist.Pareto(shape=3.0, scale=4.0))
+    >>> print(found.names, found.elasticities)  # The mean is scale / (shape - 1).
+    ('shape', 'scale') [-1.5  1. ]
+    >>> print(f"{found['scale']:.2f}")
+    0.50
     """
 
     parameter_values: Float[Array, " parameter"]

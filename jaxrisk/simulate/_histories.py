@@ -35,11 +35,18 @@ class Histories(eqx.Module):
     """Independent histories of one policy. The methods estimate those of `life.present_value`.
 
     Attributes:
-        present_values: One for each history.
+        present_values: One for each history, which is the first axis of every array.
         state_indices: The state at each of `times`, as a place in `states`.
         counts: The number of each transition within the term.
         exit_times: When the `exit_rule` was first met, or infinity if not within the term.
         states: Those of the basis.
+
+    >>> from jaxrisk import life, simulate
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> policy = life.Policy(age=40, term=20, state="alive", benefits=[life.Annuity("alive", 1)])
+    >>> found = simulate.histories(policy, basis, seed=0, paths=10_000)
+    >>> print(found.states, f"{found.counts['alive', 'dead'].mean():.2f}")  # 1 - exp(-0.4) = 0.330.
+    ('alive', 'dead') 0.33
     """
 
     present_values: Float[Array, " path"]

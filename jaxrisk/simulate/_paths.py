@@ -25,9 +25,15 @@ class Paths(eqx.Module):
     Attributes:
         reserves: A row for each path and a column for each time. After ruin it is minus the
             deficit, which is zero if no claim caused the ruin.
-        regimes: The regime at each time.
+        regimes: The regime at each time. A `Cox` model has them only if it starts from a `regime`.
         claim_counts: The number of claims up to each time.
         ruin_times: Infinite for a path that survives to the last time.
+
+    >>> from jaxrisk import simulate
+    >>> from jaxrisk.ruin import Surplus
+    >>> found = simulate.paths(Surplus(premium=2.0), 3.0, [0.0, 1.0, 2.0], seed=0, paths=1)
+    >>> print(found.reserves, found.claim_counts, found.ruin_times)
+    [[3. 5. 7.]] [[0 0 0]] [inf]
     """
 
     reserves: Float[Array, "path time"]

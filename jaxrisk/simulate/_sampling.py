@@ -19,12 +19,19 @@ CHUNK_PATHS = 2048
 
 
 class Estimate(eqx.Module):
-    """A mean over independent paths.
+    """A mean over independent paths. Both arrays are shaped like the capitals or points asked for.
 
     Attributes:
         value: The mean.
         standard_error: The sample's standard deviation over the root of the number of paths. It
             leaves out the bias of a time step, and is zero if all paths gave the same value.
+
+    >>> from jaxrisk import simulate
+    >>> from jaxrisk.ruin import Surplus
+    >>> book = Surplus(premium=0.0, volatility=1.0)
+    >>> found = simulate.ruin(book, 1.0, 1.0, seed=0)
+    >>> print(abs(found.value - 0.3173) < 3 * found.standard_error)  # Exactly 2 Φ(-1).
+    True
     """
 
     value: Float[Array, "*shape"]

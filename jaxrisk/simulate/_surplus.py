@@ -95,7 +95,15 @@ def gerber_shiu(
 ) -> Estimate:
     """E[exp(-discount τ) penalty(reserve just before ruin, deficit at ruin); τ <= horizon].
 
-    No penalty means 1, and ruin by oscillation pays penalty(0, 0). See `ruin` for the settings.
+    τ is the time of ruin, and `discount` is a force. No penalty means 1, and ruin by oscillation
+    pays penalty(0, 0). The estimate is shaped like `u`. See `ruin` for the settings.
+
+    >>> from jaxrisk import simulate
+    >>> from jaxrisk.ruin import Surplus
+    >>> book = Surplus(premium=0.0, volatility=1.0)
+    >>> found = simulate.gerber_shiu(book, 1.0, 1.0, seed=0, discount=0.5)
+    >>> print(f"{found.value:.3f} ± {found.standard_error:.3f}")  # 1/(2e) + e Φ(-2) = 0.2458.
+    0.246 ± 0.001
     """
     function = None if penalty is None else Function.of(penalty, "penalty", 2)
     payoff = Payoff.of(discount=discount, penalty=function)
@@ -112,7 +120,15 @@ def time_moment(
     k: int = 1,
     **options: Unpack[Options],
 ) -> Estimate:
-    """E[τ^k; τ <= horizon] for the time of ruin τ. See `ruin` for the settings."""
+    """E[τ^k; τ <= horizon] for the time of ruin τ, shaped like `u`. See `ruin` for the settings.
+
+    >>> from jaxrisk import simulate
+    >>> from jaxrisk.ruin import Surplus
+    >>> book = Surplus(premium=0.0, volatility=1.0)
+    >>> found = simulate.time_moment(book, 1.0, 1.0, seed=0)  # Exactly 2 φ(1) - 2 Φ(-1) = 0.1666.
+    >>> print(f"{found.value:.3f} ± {found.standard_error:.3f}")
+    0.166 ± 0.001
+    """
     payoff = Payoff.of(power=require_count(k, "k", 1, 8))
     return _estimate(payoff, model, u, horizon, regime, seed, options)
 
@@ -126,7 +142,15 @@ def expected_lifetime(
     seed: Seed,
     **options: Unpack[Options],
 ) -> Estimate:
-    """E min(τ, horizon) for the time of ruin τ. See `ruin` for the settings."""
+    """E min(τ, horizon) for the time of ruin τ, shaped like `u`. See `ruin` for the settings.
+
+    >>> from jaxrisk import simulate
+    >>> from jaxrisk.ruin import Surplus
+    >>> book = Surplus(premium=0.0, volatility=1.0)
+    >>> found = simulate.expected_lifetime(book, 1.0, 1.0, seed=0)  # 1 + 2 φ(1) - 4 Φ(-1) = 0.8493.
+    >>> print(f"{found.value:.3f} ± {found.standard_error:.3f}")
+    0.849 ± 0.001
+    """
     if options.get("importance"):
         raise ValueError("importance helps only with what is paid at ruin; leave it out here.")
     return _estimate(Payoff.of(power=1, survival=1), model, u, horizon, regime, seed, options)

@@ -77,6 +77,7 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The number of scenarios on each axis."""
         return tuple(axis.size for axis in self._axes)
 
     def _places(self, names: str | Sequence[str], setting: str) -> tuple[int, ...]:

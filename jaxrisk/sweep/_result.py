@@ -23,6 +23,13 @@ class Result:
         gradient: With `gradient=`, the value's derivatives, in the structure of a scenario. For a
             `Grid` that is a dict by axis.
         failures: How many bad scenarios each cell has: 0 or 1, unless it is a sum.
+
+    >>> from jaxrisk import distributions as dist, sweep
+    >>> found = sweep.run(lambda x: dist.Exponential(mean=x).variance(), [3.0, -1.0])
+    >>> print(found.value, found.ok)
+    [ 9. nan] [ True False]
+    >>> print(found.reason(1))
+    Exponential.mean is -1; give a finite number above zero.
     """
 
     value: Any
