@@ -13,6 +13,7 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxrisk._numerics import dense
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.chronicle import GAP
 from jaxrisk._numerics.clocks import TIE, nudged
@@ -280,7 +281,10 @@ def _collocate(
     gained = lines.gained.at[..., -1].add(stop_gradient(lines.drift[:, None] * reached))
     at_nodes = np.kron(np.linalg.inv(values_to_legendre(degree)), np.eye(unknowns))
     system = at_nodes - lines.coupling.reshape(size, size)
-    values = jnp.linalg.solve(system, gained.reshape(size, -1)).reshape(shape)
+    factors = dense.factor(system)
+    values = jax.lax.custom_linear_solve(
+        lambda x: system @ x, gained.reshape(size, -1), lambda _, x: dense.solve(factors, x)
+    ).reshape(shape)
 
     scale = stop_gradient(jnp.maximum(scale, jnp.abs(values[0, ..., :-1]).sum(-1).max(0)))
     error = stop_gradient(_polynomial_error(values))

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.infinities import finite_part
 from jaxrisk._numerics.roots import implicit
 from jaxrisk.aggregate._few_claims import FewClaims
 from jaxrisk.aggregate._spectrum import Spectrum
 from jaxrisk.aggregate._summands import Summands
 from jaxrisk.aggregate._windows import ECHO, Ladder
 from jaxrisk.distributions._inversion import first_true
-from jaxrisk.distributions._special import finite_part
 
 _SLACK = 1e-13  # Amounts this close, relatively, are equal: 0.1 + 0.2 is 0.3.
 _MOST_WINDOWS = 8

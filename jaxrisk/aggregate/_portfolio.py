@@ -14,9 +14,10 @@ from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.checks import Check, accurate, finite, non_negative
 from jaxrisk._numerics.functions import Function, evaluate
+from jaxrisk._numerics.infinities import finite_part
 from jaxrisk._numerics.polynomials import gauss_panels, values_to_legendre
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._special import finite_part, log1p_ratio, times
+from jaxrisk.distributions._special import log1p_ratio, times
 
 ORDER = 12  # Gauss nodes in each panel of time.
 _FOLDS = np.array([1.5, 4, 8, 16, 32])  # Cuts at which discounting has done this many e-folds.

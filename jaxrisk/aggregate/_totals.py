@@ -8,22 +8,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, require_count
+from jaxrisk._numerics.arrays import as_float, optional_float, require_count, within
 from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
 from jaxrisk._numerics.functions import number_or_function, trace_functions
+from jaxrisk._numerics.infinities import finite_part, undefined_where, with_infinities
+from jaxrisk._numerics.names import require_settings
 from jaxrisk.aggregate._distribution import Distribution, Point
 from jaxrisk.aggregate._portfolio import ORDER, Portfolio
-from jaxrisk.aggregate._summands import Summands, tabulate
+from jaxrisk.aggregate._summands import Summands, tabulate, unseen_weights
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._law import _with_infinities, require_law
-from jaxrisk.distributions._special import finite_part
+from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
+from jaxrisk.distributions._law import require_law
 
 Rate = ArrayLike | Callable[[Array], ArrayLike]
 Argument = Float[ArrayLike, "*shape"]
 Result = Float[Array, "*shape"]
 
 _REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
-_DIGITS = 1e-3  # The relative error allowed in the chance of passing a quantile.
 
 
 class Options(TypedDict, total=False):
@@ -74,22 +75,22 @@ class _Total(Portfolio):
 
     def stop_loss(self, x: Argument, **options: Unpack[Options]) -> Result:
         """E max(S - x, 0), which is infinite if the mean claim is."""
-        return _with_infinities(*_stop_loss(*self._at(x, options)))
+        return _stop_loss(*self._at(x, options))
 
     def quantile(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The least x with P(S <= x) >= p, or value at risk. At 0 and 1, the support's ends."""
-        return _with_infinities(*_quantile(*self._at_level(p, options)))
+        return _quantile(*self._at_level(p, options))
 
     def tail_expectation(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p).
 
         It is never below the quantile q, and splits an atom there. It needs 0 < p < 1.
         """
-        return _with_infinities(*_tail_expectation(*self._at_level(p, options)))
+        return _tail_expectation(*self._at_level(p, options))
 
     def mean(self) -> Float[Array, ""]:
         """E S = E Z ∫ rate(t) exp(-discount t) dt, which may be infinite."""
-        return _with_infinities(*_moment(self, 1, False))
+        return _moment(self, 1, False)
 
     def variance(self) -> Float[Array, ""]:
         """E (S - E S)², which may be infinite."""
@@ -97,22 +98,21 @@ class _Total(Portfolio):
 
     def central_moment(self, k: int) -> Float[Array, ""]:
         """E (S - E S)^k for a whole `k`. From 2 on, it is infinite if E Z^k is."""
-        return _with_infinities(*_moment(self, require_count(k, "k", 0), True))
+        return _moment(self, require_count(k, "k", 0), True)
 
     def mgf(self, s: Argument) -> Result:
         """E exp(sS), which may be infinite."""
-        return _with_infinities(*_mgf(self, as_float(s, "s")))
+        return _mgf(self, as_float(s, "s"))
 
     def characteristic_function(self, s: Argument) -> Complex[Array, "*shape"]:
         """E exp(isS)."""
         return _characteristic_function(self, *tabulate(trace_functions(self)), as_float(s, "s"))
 
     def _distribution(self, options: Options) -> tuple[Distribution, Status]:
-        if unknown := set(options) - set(Options.__annotations__):
-            raise TypeError(f"Unknown setting {unknown.pop()!r}; use tolerance or cells.")
+        require_settings(options, Options)
         tolerance, cells = options.get("tolerance"), options.get("cells")
-        if cells is not None and (not isinstance(cells, int) or cells < 64 or cells % 16):
-            raise ValueError(f"cells is {cells!r}; give a multiple of 16, at least 64.")
+        if cells is not None and (cells := require_count(cells, "cells", 64)) % 16:
+            raise ValueError(f"cells is {cells}; give a multiple of 16.")
         if tolerance is not None:
             tolerance = positive("tolerance", as_float(tolerance, "tolerance")).values[0]
         summands, status = tabulate(trace_functions(self))
@@ -155,13 +155,12 @@ class CompoundPoisson(_Total):
         discount: ArrayLike | None = None,
         steps: int | None = None,
     ) -> None:
-        if steps is not None and (not isinstance(steps, int) or steps < 1):
-            raise ValueError(f"steps is {steps!r}; give an integer, 1 or more.")
         self.rate = number_or_function(rate, "rate", 1)
         self.claims = require_law(claims, "claims")
         self.horizon = as_float(horizon, "horizon")
-        self.discount = None if discount is None else as_float(discount, "discount")
-        self.steps = steps or (32 if callable(rate) else 8)
+        self.discount = optional_float(discount, "discount")
+        default = 32 if callable(rate) else 8
+        self.steps = default if steps is None else require_count(steps, "steps")
 
 
 class CompoundNegativeBinomial(_Total):
@@ -222,9 +221,10 @@ def _shaped(like: Array, tree: Any) -> Any:
     return jax.tree.map(lambda column: column.reshape(like.shape), tree)
 
 
-def _within(x: Array, low: float, high: float) -> Array:
-    """Removes rounding past a bound, and keeps the derivative."""
-    return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)
+def _answer(total: _Total, law: Distribution, value: Array, argument: Array) -> Array:
+    """`value`, with NaN for the derivatives that it cannot have."""
+    value = undefined_where(True, value, unseen_weights(total.claims, law.summands.sign))
+    return with_infinities(value, (total, argument))
 
 
 def _infinite_loss(law: Distribution) -> Array:
@@ -239,21 +239,17 @@ def _loss_check(law: Distribution, point: Point, needed: Array) -> Check:
 
 def _level_checks(law: Distribution, p: Array, point: Point) -> list[Check]:
     error = jnp.where((p > 0) & (p < 1), point.cdf_error, 0.0)
-    message = "p is {0}, too near 0 or 1 for probabilities with an error of {1}. Move it inward."
-    return [
-        accurate(error, law.tolerance, _REMEDY),
-        Check(error <= _DIGITS * jnp.minimum(p, 1 - p), message, (p, error)),
-    ]
+    return level_checks(p, error, law.tolerance, _REMEDY)
 
 
 def _judge_cdf(
-    _: _Total, law: Distribution, status: Status, x: Array, point: Point
+    total: _Total, law: Distribution, status: Status, x: Array, point: Point
 ) -> tuple[tuple[Array, Array], Status]:
     point = _shaped(x, point)
-    value = jnp.where(jnp.isinf(x), x > 0, _within(point.cdf, 0, 1))
+    value = jnp.where(jnp.isinf(x), x > 0, within(point.cdf, 0, 1))
     error = jnp.where(jnp.isinf(x), 0.0, point.cdf_error)
     checks = [*_input_checks(law, status), _number(x), accurate(error, law.tolerance, _REMEDY)]
-    return (value, error), Status.of(checks)
+    return (_answer(total, law, value, x), error), Status.of(checks)
 
 
 _cdf, _reported_cdf = checked(_judge_cdf), reported(_judge_cdf)
@@ -261,44 +257,43 @@ _cdf, _reported_cdf = checked(_judge_cdf), reported(_judge_cdf)
 
 @checked
 def _stop_loss(
-    _: _Total, law: Distribution, status: Status, x: Array, point: Point
-) -> tuple[tuple[Array, Array], Status]:
+    total: _Total, law: Distribution, status: Status, x: Array, point: Point
+) -> tuple[Array, Status]:
     point = _shaped(x, point)
-    value = jnp.where(jnp.isinf(x), 0.0, _within(point.stop_loss, 0, jnp.inf))
-    infinite = jnp.where(jnp.isinf(x), x < 0, _infinite_loss(law))
+    value = jnp.where(_infinite_loss(law), jnp.inf, within(point.stop_loss, 0, jnp.inf))
+    value = jnp.where(jnp.isinf(x), jnp.where(x < 0, jnp.inf, 0.0), value)
     checks = [*_input_checks(law, status), _number(x), _loss_check(law, point, jnp.isfinite(x))]
-    return (value, infinite.astype(jnp.int8)), Status.of(checks)
+    return _answer(total, law, value, x), Status.of(checks)
 
 
 @checked
 def _quantile(
-    _: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
-) -> tuple[tuple[Array, Array], Status]:
+    total: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
+) -> tuple[Array, Status]:
     x, point = _shaped(p, (x, point))
     means = law.summands.means
     up, down = jnp.where(law.summands.sign > 0, means, means[::-1]) > 0
-    infinite = ((p == 1) & up).astype(jnp.int8) - ((p == 0) & down)
+    end = jnp.where(p > 0, jnp.where(up, jnp.inf, 0.0), jnp.where(down, -jnp.inf, 0.0))
     checks = [*_input_checks(law, status), between("p", p, 0, 1), *_level_checks(law, p, point)]
-    return (jnp.where((p > 0) & (p < 1), x, 0.0), infinite), Status.of(checks)
+    return _answer(total, law, jnp.where((p > 0) & (p < 1), x, end), p), Status.of(checks)
 
 
 @checked
 def _tail_expectation(
-    _: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
-) -> tuple[tuple[Array, Array], Status]:
+    total: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
+) -> tuple[Array, Status]:
     x, point = _shaped(p, (x, point))
-    inside = Check((p > 0) & (p < 1), "p is {0}; give a number above 0 and below 1.", (p,))
-    checks = [*_input_checks(law, status), inside, *_level_checks(law, p, point)]
-    excess, infinite = _within(point.stop_loss, 0, jnp.inf), _infinite_loss(law)
+    checks = [*_input_checks(law, status), inside_check(p), *_level_checks(law, p, point)]
+    excess, infinite = within(point.stop_loss, 0, jnp.inf), _infinite_loss(law)
     error = jnp.where(infinite, 0.0, point.stop_loss_error / (1 - p))
     value = x + excess / (1 - p)
-    allowed = _DIGITS * jnp.maximum(jnp.abs(value), law.summands.size)
+    allowed = DIGITS * jnp.maximum(jnp.abs(value), law.summands.size)
     checks += [_loss_check(law, point, jnp.array(True)), accurate(error, allowed, "Lower p.")]
-    return (value, infinite.astype(jnp.int8)), Status.of(checks)
+    return _answer(total, law, jnp.where(infinite, jnp.inf, value), p), Status.of(checks)
 
 
 @checked
-def _moment(total: _Total, k: int, is_central: bool) -> tuple[tuple[Array, Array], Status]:
+def _moment(total: _Total, k: int, is_central: bool) -> tuple[Array, Status]:
     checks, arrivals = list(total._checks()), total._arrivals()
     value = total._central_moment(arrivals, k) if k else jnp.ones(())
     message = "The moment is undefined: claims and gains both make it infinite."
@@ -306,16 +301,14 @@ def _moment(total: _Total, k: int, is_central: bool) -> tuple[tuple[Array, Array
     if k == 1 and is_central:
         checks.append(Check(jnp.isfinite(value), "The mean is infinite, so S - E S has none."))
         value = jnp.zeros(())
-    infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
-    return (finite_part(value), infinite), Status.of(checks)
+    return with_infinities(value, total), Status.of(checks)
 
 
 @checked
-def _mgf(total: _Total, s: Array) -> tuple[tuple[Array, Array], Status]:
+def _mgf(total: _Total, s: Array) -> tuple[Array, Status]:
     checks, arrivals = [*total._checks(), _finite(s)], total._arrivals()
     value, resolved = total._mgf(arrivals, s)
-    infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
-    return (finite_part(value), infinite), Status.of([*checks, *arrivals.checks, resolved])
+    return with_infinities(value, (total, s)), Status.of([*checks, *arrivals.checks, resolved])
 
 
 @checked

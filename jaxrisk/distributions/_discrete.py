@@ -34,6 +34,9 @@ class _Atomic(Law):
         lower, upper = (jnp.where(weights > 0, x, -jnp.inf).max() for x in (-values, values))
         return End.at(lower), End.at(upper)
 
+    def _across_gaps(self) -> list[Array]:
+        return [self._atoms()[1]]
+
     def _size(self) -> Array:
         values, weights = self._atoms()
         return divide(weights @ jnp.abs(values), weights @ (values != 0), 1.0)

@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._numerics.arrays import as_float, clamp
 from jaxrisk._numerics.checks import Check, finite, positive
+from jaxrisk._numerics.infinities import finite_part
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (
     boosted,
-    finite_part,
     horner,
     incomplete_gamma,
     log_gamma_kernel,

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.arrays import optional_float, require_count, require_scalar
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions._atoms import sum_above
 from jaxrisk.distributions._families import HAZARDS, graded
-from jaxrisk.distributions._inversion import first_true
+from jaxrisk.distributions._inversion import first_true, gaps
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import boosted
 
@@ -56,12 +56,10 @@ class FromSurvival(Law):
     ) -> None:
         if not callable(function):
             raise ValueError(f"function must be a function of x, not {function!r}.")
-        if not isinstance(max_breaks, int) or max_breaks < 1:
-            raise ValueError(f"max_breaks is {max_breaks!r}; give an integer above zero.")
         self.function = Function.of(function, "the survival function", 1)
-        self.tail_index = None if tail_index is None else as_float(tail_index, "tail_index")
-        self.mgf_bound = None if mgf_bound is None else as_float(mgf_bound, "mgf_bound")
-        self.max_breaks = max_breaks
+        self.tail_index = optional_float(tail_index, "tail_index")
+        self.mgf_bound = optional_float(mgf_bound, "mgf_bound")
+        self.max_breaks = require_count(max_breaks, "max_breaks")
 
     def _checks(self, name: str) -> Iterable[Check]:
         for field, value in [("tail_index", self.tail_index), ("mgf_bound", self.mgf_bound)]:
@@ -158,6 +156,10 @@ class FromSurvival(Law):
         flat = _evaluate(function, breaks.points * (1 - _NEAR)) >= 1 - 1e-15
         start = jnp.where(flat, breaks.points, 0.0).max(initial=0.0)
         return End.at(-start), End.where(jnp.isfinite(breaks.end), End.at(breaks.end), upper)
+
+    def _across_gaps(self) -> list[Array]:
+        x, is_gap = gaps(self)
+        return [jnp.where(is_gap, self._survival(x), 0.0)]
 
     def _size(self) -> Array:
         function = jax.lax.stop_gradient(self.function.traced())

@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.checks import Check, accurate
 from jaxrisk.distributions._atoms import nearest, sum_above, sum_up_to
 
 if TYPE_CHECKING:
     from jaxrisk.distributions._law import Law
 
+DIGITS = 1e-3  # The relative error allowed in the chance of passing a quantile.
 # A probability within rounding of an atom's upper edge belongs to that atom.
 _SLACK = 1e-14
+# Where the density, in relative terms, is below this, too few draws fall to carry mass across.
+_SPARSE = 1e-3
 
 
 def first_true(holds: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
@@ -37,6 +41,19 @@ def first_true(holds: Callable[[Array], Array], shape: tuple[int, ...]) -> Array
 
     top = jnp.full(shape, jax.lax.bitcast_convert_type(largest, integer))
     return number(jax.lax.fori_loop(0, 8 * largest.itemsize, halve, (-top, top))[1])
+
+
+def inside_check(p: Array) -> Check:
+    return Check((p > 0) & (p < 1), "p is {0}; give a number above 0 and below 1.", (p,))
+
+
+def level_checks(p: Array, error: Array, tolerance: Array, remedy: str) -> list[Check]:
+    """A distribution function with this `error` at the quantile is good enough to place it."""
+    message = "p is {0}, too near 0 or 1 for probabilities with an error of {1}. Move it inward."
+    return [
+        accurate(error, tolerance, remedy),
+        Check(error <= DIGITS * jnp.minimum(p, 1 - p), message, (p, error)),
+    ]
 
 
 def _mass(law: "Law", x: Array, upper: Array, slack: float = 0.0) -> Array:
@@ -64,6 +81,16 @@ def reparametrised(law: "Law", draws: Array) -> Array:
     upper = draws > fixed._size()
     level = _mass(fixed, draws, upper)
     return _moving(law, draws, lambda x: level - _mass(law, x, upper))
+
+
+def gaps(law: "Law") -> tuple[Array, Array]:
+    """A point between each two knots or atoms, and whether it lies in a gap of the support."""
+    law = jax.lax.stop_gradient(law)
+    edges = jnp.sort(jnp.concatenate([law._knots(), law._atoms()[0], jnp.zeros(1)]))
+    x = (edges[:-1] + edges[1:]) / 2
+    flow = law._density(x) * jnp.maximum(jnp.abs(x), law._size())
+    outside = jnp.minimum(law._cdf(x), law._survival(x))
+    return x, (jnp.diff(edges) > 1e-12 * jnp.abs(x)) & (flow < _SPARSE * outside - _SLACK)
 
 
 def _moving(law: "Law", found: Array, residual: Callable[[Array], Array]) -> Array:

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, require_count
 from jaxrisk._numerics.checks import Check, Status, between, checked
+from jaxrisk._numerics.infinities import finite_part, undefined_where, with_infinities
 from jaxrisk.distributions import _integrals, _inversion
 from jaxrisk.distributions._atoms import sum_above, sum_up_to
-from jaxrisk.distributions._special import finite_part, log_or_minus_infinity
+from jaxrisk.distributions._special import log_or_minus_infinity
 
 
 class End(NamedTuple):
@@ -84,9 +85,7 @@ class Law(eqx.Module):
 
     def moment(self, k: int) -> Float[Array, ""]:
         """E Z^k for a whole number k, which may be infinite."""
-        if not hasattr(k, "__index__") or operator.index(k) < 0:
-            raise ValueError(f"k is {k!r}; give an integer, zero or more.")
-        return _call(self, "moment", operator.index(k))
+        return _call(self, "moment", require_count(k, "k", 0))
 
     def limited_mean(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """E min(Z, x)."""
@@ -101,7 +100,11 @@ class Law(eqx.Module):
         return _call(self, "mgf", as_float(s, "s"))
 
     def sample(self, key: PRNGKeyArray, shape: int | Sequence[int] = ()) -> Array:
-        """Independent draws. Each is differentiable as the quantile at a fixed probability."""
+        """Independent draws. Each is differentiable as the quantile at a fixed probability.
+
+        Draws do not follow mass across a gap in the support, so the derivative in a number that
+        moves it there, such as a probability of a `Discrete` law, is NaN.
+        """
         sizes = tuple(map(operator.index, shape if isinstance(shape, Sequence) else [shape]))
         if any(size < 0 for size in sizes):
             raise ValueError(f"shape is {shape}; give sizes of zero or more.")
@@ -161,6 +164,10 @@ class Law(eqx.Module):
     def _phase_type(self) -> tuple[Array, Array] | None:
         """The initial probabilities and the generator, if the structure is phase-type."""
         return None
+
+    def _across_gaps(self) -> list[Array]:
+        """The numbers whose change moves mass across a gap in the support."""
+        return []
 
     def _mass(self) -> Array:
         """The mass of the continuous part."""
@@ -234,23 +241,12 @@ def require_law(value: Any, name: str) -> Law:
     return value
 
 
-def _call(law: Law, method: str, argument: Any) -> Array:
-    value, infinite = _evaluate(law, method, argument)
-    return _with_infinities(value, infinite)
-
-
-@jax.jit
-def _with_infinities(value: Array, sign: Array) -> Array:
-    restored = jnp.where(sign > 0, jnp.inf, -jnp.inf)
-    return jnp.where((sign == 0) | jnp.isnan(value), value, restored)
-
-
 @checked
-def _evaluate(law: Law, method: str, argument: Any) -> tuple[tuple[Array, Array], Status]:
-    """A public method. Infinities travel apart, or they would make every gradient NaN."""
+def _call(law: Law, method: str, argument: Any) -> tuple[Array, Status]:
+    """A public method."""
     checks = list(law._checks(type(law).__name__.lstrip("_")))
     if method == "sample":
-        value = law._sample(*argument)
+        value = undefined_where(True, law._sample(*argument), law._across_gaps())
     elif method == "variance":
         value = law._variance()
     elif method == "moment":
@@ -269,8 +265,7 @@ def _evaluate(law: Law, method: str, argument: Any) -> tuple[tuple[Array, Array]
         value = _on_extended_line(law, method, argument)
     message = f"The law's {method} is undefined: it is infinite in both directions, or overflows."
     checks.append(Check(~jnp.isnan(value), message))
-    infinite = jnp.where(jnp.isinf(value), jnp.sign(value), 0).astype(jnp.int8)
-    return (finite_part(value), infinite), Status.of(checks)
+    return with_infinities(value, (law, argument)), Status.of(checks)
 
 
 def _on_extended_line(law: Law, method: str, x: Array) -> Array:

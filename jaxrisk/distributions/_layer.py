@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, require_scalar
+from jaxrisk._numerics.arrays import as_float, clamp, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, non_negative
+from jaxrisk._numerics.infinities import finite_part
 from jaxrisk.distributions._law import End, Law, require_law
-from jaxrisk.distributions._special import finite_part
 
 
 class _Share(Law):
@@ -25,7 +25,7 @@ class _Share(Law):
         self, law: Law, *, deductible: ArrayLike = 0.0, limit: ArrayLike | None = None
     ) -> None:
         self.law, self.deductible = require_law(law, "law"), as_float(deductible, "deductible")
-        self.limit = None if limit is None else as_float(limit, "limit")
+        self.limit = optional_float(limit, "limit")
 
     @abc.abstractmethod
     def _part(self, loss: Array) -> Array:
@@ -79,6 +79,9 @@ class _Share(Law):
 
     def _quantile(self, p: ArrayLike) -> Array:
         return self._part(self.law._quantile(p))
+
+    def _across_gaps(self) -> list[Array]:
+        return self.law._across_gaps()
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self._part(self.law._sample(key, shape))

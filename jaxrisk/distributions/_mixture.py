@@ -9,10 +9,11 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.infinities import finite_part
 from jaxrisk.distributions._atoms import probability_checks, require_vector
-from jaxrisk.distributions._inversion import reparametrised
+from jaxrisk.distributions._inversion import gaps, reparametrised
 from jaxrisk.distributions._law import End, Law, require_law
-from jaxrisk.distributions._special import finite_part, log_or_minus_infinity, times
+from jaxrisk.distributions._special import log_or_minus_infinity, times
 
 
 class Mixture(Law):
@@ -120,6 +121,12 @@ class Mixture(Law):
 
     def _mgf_minus_one(self, s: ArrayLike) -> Array:
         return self._average(lambda law: law._mgf_minus_one(s))
+
+    def _across_gaps(self) -> list[Array]:
+        # A part without weight is never drawn, so it may lie beyond all the draws.
+        apart = gaps(self)[1].any() | (self.weights == 0).any()
+        inner = [number for law in self.laws for number in law._across_gaps()]
+        return [jnp.where(apart, self.weights, 0.0), *inner]
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         fixed = jax.lax.stop_gradient(self)

@@ -1,14 +1,14 @@
 """Phase-type laws: the time until a Markov chain is absorbed."""
 
-import operator
 from collections.abc import Iterable, Sequence
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp
+from jaxrisk._numerics.arrays import as_float, clamp, require_count
 from jaxrisk._numerics.checks import Check, Status
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import first_true, reparametrised
@@ -53,11 +53,12 @@ class PhaseType(Law):
     def erlang(cls, *, shape: int, rate: ArrayLike) -> "PhaseType":
         """The sum of `shape` exponential times. A `Mixture` of these is phase-type too.
 
+        For a shape that is not whole, use `Gamma`.
+
         >>> print(f"{PhaseType.erlang(shape=3, rate=2.0).mean():.4f}")
         1.5000
         """
-        if not hasattr(shape, "__index__") or operator.index(shape) < 1:
-            raise ValueError(f"shape is {shape!r}; give an integer above zero, or use Gamma.")
+        shape = require_count(shape, "shape")
         if (speed := as_float(rate, "rate")).ndim:
             raise ValueError(f"rate must be one number, but has shape {speed.shape}.")
         stages = np.eye(shape, k=1) - np.eye(shape)
@@ -122,7 +123,7 @@ class PhaseType(Law):
 
     def _moment(self, k: int) -> Array:
         initial, generator = self._phase_type()
-        times, moments = jnp.linalg.inv(-generator), jnp.ones_like(initial)
+        times, moments = occupation(generator, jnp.eye(initial.size)), jnp.ones_like(initial)
         for order in range(1, k + 1):
             moments = order * times @ moments
         return initial @ moments
@@ -130,7 +131,7 @@ class PhaseType(Law):
     def _stop_loss(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x, float)
         phases, log_scale, _ = _advance(*self._phase_type(), self._fastest(), x)
-        remaining = jnp.linalg.solve(-self.generator, jnp.ones_like(self.initial))
+        remaining = occupation(self.generator, jnp.ones_like(self.initial))
         return phases @ remaining * jnp.exp(log_scale) - jnp.where(x < 0, x, 0.0)
 
     def _mgf_minus_one(self, s: ArrayLike) -> Array:
@@ -140,8 +141,8 @@ class PhaseType(Law):
             # A slow phase that is never visited does not make the answer infinite.
             rates = jnp.where(_decays(generator, s), generator, self._visited())
             exists = _decays(rates, s)
-            shifted = -rates - jnp.where(exists, s, 0.0) * np.eye(initial.size)
-            value = s * initial @ jnp.linalg.solve(shifted, jnp.ones_like(initial))
+            shifted = rates + jnp.where(exists, s, 0.0) * np.eye(initial.size)
+            value = s * initial @ occupation(shifted, jnp.ones_like(initial))
             return jnp.where(exists, value, jnp.inf)
 
         return jnp.vectorize(at)(jnp.asarray(s, float))
@@ -171,6 +172,29 @@ def tail_of_phases(initial: Array, generator: Array, fastest: Array, x: Array) -
     """initial · exp(generator x) · 1, for any `initial`, and no rate above `fastest`."""
     phases, log_scale, _ = _advance(initial, generator, fastest, x)
     return phases.sum(axis=-1) * jnp.exp(log_scale)
+
+
+@jax.jit
+def occupation(generator: Array, rewards: Array) -> Array:
+    """(-generator)⁻¹ rewards: what is earned from each phase until absorption.
+
+    Such a matrix needs no pivoting, and a batch of LAPACK solves can hang (see `dense`).
+    """
+
+    def eliminate(matrix: Array, columns: Array) -> Array:
+        def clear(i: Array, rows: Array) -> Array:
+            row = rows[i] / rows[i, i]
+            return (rows - jnp.outer(rows[:, i], row)).at[i].set(row)
+
+        rows = jax.lax.fori_loop(0, len(matrix), clear, jnp.column_stack([matrix, columns]))
+        return rows[:, len(matrix) :].reshape(columns.shape)
+
+    return jax.lax.custom_linear_solve(
+        lambda x: -generator @ x,
+        rewards,
+        lambda _, columns: eliminate(-generator, columns),
+        lambda _, columns: eliminate(-generator.T, columns),
+    )
 
 
 @jax.jit
@@ -209,27 +233,43 @@ def _advance(initial: Array, generator: Array, rate: Array, x: Array) -> tuple[A
 
     # A path through every phase has its first term at the order `size`.
     _, terms = jax.lax.scan(next_term, jnp.eye(size + 1), jnp.arange(1.0, _TAYLOR + size))
-    steps = clamp(x, 0.0, (2.0**_SQUARINGS - 1) / rate) * rate
+    # The points run along the last axis, where XLA vectorises.
+    steps = clamp(x.ravel(), 0.0, (2.0**_SQUARINGS - 1) / rate) * rate
     whole = jnp.floor(steps)
-    fraction = (steps - whole)[..., None]
-    start = jnp.polyval(initial @ terms[::-1, :size], fraction, unroll=1) * jnp.exp(-fraction)
+    fraction = steps - whole
+    start = (initial @ terms[:, :size]).T @ _powers(fraction, len(terms)) * jnp.exp(-fraction)
 
-    def digit(carry: tuple[Array, ...], place: Array) -> tuple[tuple[Array, ...], None]:
+    def digit(carry: tuple[Array, ...], place: Array) -> tuple[Array, ...]:
         phases, log_scale, absorbed, matrix, log_norm, exits = carry
         on = jnp.floor(whole * place) != 2 * jnp.floor(whole * place / 2)
-        absorbed += jnp.where(on, phases @ exits * jnp.exp(log_scale), 0.0)
-        phases = jnp.where(on[..., None], phases @ matrix, phases)
+        absorbed += jnp.where(on, exits @ phases * jnp.exp(log_scale), 0.0)
+        phases = jnp.where(on, matrix.T @ phases, phases)
         log_scale += jnp.where(on, log_norm, 0.0)
         exits += matrix @ exits * jnp.exp(log_norm)
         matrix = matrix @ matrix
         norm = jnp.maximum(jax.lax.stop_gradient(matrix.sum(axis=1).max()), 1e-100)
         log_norm = 2 * log_norm + jnp.log(norm)
-        return (phases, log_scale, absorbed, matrix / norm, log_norm, exits), None
+        return phases, log_scale, absorbed, matrix / norm, log_norm, exits
+
+    largest = jnp.where(whole > 0, whole, 0.0).max(initial=0.0)
+
+    def if_needed(carry: tuple[Array, ...], place: Array) -> tuple[tuple[Array, ...], None]:
+        is_needed = eqxi.unvmap_any(largest * place >= 1)
+        return jax.lax.cond(is_needed, digit, lambda carry, _: carry, carry, place), None
 
     step = terms.sum(axis=0)[:size] / np.e
     places = jnp.asarray(0.5 ** np.arange(_SQUARINGS))
-    rows = start[..., :size], jnp.zeros_like(steps), start[..., size]
+    rows = start[:size], jnp.zeros_like(steps), start[size]
     carry = *rows, step[:, :size], jnp.zeros(()), step[:, size]
-    (phases, log_scale, absorbed, *_), _ = jax.lax.scan(digit, carry, places)
+    (phases, log_scale, absorbed, *_), _ = jax.lax.scan(if_needed, carry, places)
     # Past the last digit, the tail has long underflowed; a boost must not bring it back.
-    return phases, jnp.where(steps > 2.0**_SQUARINGS - 2, -1e300, log_scale), absorbed
+    log_scale = jnp.where(steps > 2.0**_SQUARINGS - 2, -1e300, log_scale)
+    return phases.T.reshape(*x.shape, size), log_scale.reshape(x.shape), absorbed.reshape(x.shape)
+
+
+def _powers(x: Array, count: int) -> Array:
+    """A row for each power of x from 0, by products, which have every derivative at zero."""
+    exponents, powers = np.arange(count)[:, None], jnp.ones((count, x.size))
+    for bit in range(count.bit_length()):
+        powers *= jnp.where(exponents >> bit & 1, x ** (1 << bit), 1.0)
+    return powers

@@ -128,5 +128,8 @@ class Scaled(Law):
         unit = Scaled(self.law, factor=jnp.where(self.factor < 0, -1.0, 1.0))
         return unit.factor * self.factor * _inversion.quantile(unit, p)
 
+    def _across_gaps(self) -> list[Array]:
+        return self.law._across_gaps()
+
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self.factor * self.law._sample(key, shape)

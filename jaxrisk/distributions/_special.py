@@ -8,24 +8,18 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrisk._numerics.infinities import finite_part, undefined_where
 from jaxrisk._numerics.polynomials import gauss
 
 _TERMS = 32
 
 
-def finite_part(x: ArrayLike) -> Array:
-    return jnp.where(jnp.isinf(x), 0.0, x)
-
-
 @jax.jit
 def times(factor: ArrayLike, x: ArrayLike) -> Array:
     """The product with an `x` that may be infinite, where zero times infinity is zero."""
-    infinite = jnp.isinf(x) & (factor != 0)
-    return jnp.where(
-        infinite,
-        jnp.where(jnp.sign(factor) * jnp.sign(x) > 0, jnp.inf, -jnp.inf),
-        factor * finite_part(x),
-    )
+    infinite = jnp.where(jnp.sign(factor) * jnp.sign(x) > 0, jnp.inf, -jnp.inf)
+    product = jnp.where(jnp.isinf(x) & (factor != 0), infinite, factor * finite_part(x))
+    return undefined_where(jnp.isinf(x) & (factor == 0), product, factor)
 
 
 def log_or_minus_infinity(x: Array) -> Array:

@@ -5,8 +5,9 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, clamp, divide, require_scalar
+from jaxrisk._numerics.arrays import as_float, clamp, divide, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, between, non_negative
+from jaxrisk.distributions._inversion import gaps
 from jaxrisk.distributions._law import End, Law, require_law
 from jaxrisk.distributions._special import log_or_minus_infinity, times
 
@@ -40,9 +41,7 @@ class Spliced(Law):
     ) -> None:
         self.body, self.tail = require_law(body, "body"), require_law(tail, "tail")
         self.threshold = as_float(threshold, "threshold")
-        self.tail_probability = (
-            None if tail_probability is None else as_float(tail_probability, "tail_probability")
-        )
+        self.tail_probability = optional_float(tail_probability, "tail_probability")
 
     def _checks(self, name: str) -> Iterable[Check]:
         yield from self.body._checks(f"{name}.body")
@@ -127,6 +126,13 @@ class Spliced(Law):
         small = small if self._signed else jnp.minimum(small, self.threshold)
         size = (1 - tail) * small + tail * (self.threshold + self.tail._size())
         return jnp.where(size > 0, size, self.tail._size())
+
+    def _across_gaps(self) -> list[Array]:
+        apart = gaps(self)[1].any()
+        if self.tail_probability is not None:
+            apart |= (self.tail_probability == 0) | (self.tail_probability == 1)
+        factors = jnp.where(apart, jnp.stack(self._factors()), 0.0)
+        return [factors, *self.body._across_gaps(), *self.tail._across_gaps()]
 
     def _quantile(self, p: ArrayLike) -> Array:
         body, tail = self._factors()

@@ -27,7 +27,8 @@ from jaxrisk.ruin._functionals import (
     surface,
     time_moment,
 )
-from jaxrisk.ruin._perpetuity import Bounds, Perpetuity
+from jaxrisk.ruin._perpetuity import Perpetuity
+from jaxrisk.ruin._perpetuity_bounds import Bounds
 from jaxrisk.ruin._surplus import Growth, Shock, Surplus
 from jaxrisk.ruin._targets import capital, premium
 

@@ -1,6 +1,5 @@
 """Surpluses that change with a Markov regime, or with the number of claims so far."""
 
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, optional_float, require_count
 from jaxrisk._numerics.functions import Function
 from jaxrisk.ruin._surplus import Surplus
 
@@ -58,7 +57,7 @@ class Regimes(eqx.Module):
         self.surpluses = tuple(surpluses)
         if not self.surpluses or not all(isinstance(x, Surplus) for x in self.surpluses):
             raise ValueError("surpluses must be a list of ruin.Surplus, one for each regime.")
-        self.initial = None if initial is None else as_float(initial, "initial")
+        self.initial = optional_float(initial, "initial")
         if self.initial is not None and self.initial.shape != (len(self.surpluses),):
             raise ValueError(
                 f"initial has shape {self.initial.shape}; give one number for each regime."
@@ -100,9 +99,9 @@ class ByCount(eqx.Module):
     ) -> None:
         listed: Any
         if callable(models):
-            last = _DEFAULT_MAX_COUNT if max_count is None else operator.index(max_count)
-            if last < 1:
-                raise ValueError(f"max_count is {last}; give a whole number above zero.")
+            last = (
+                _DEFAULT_MAX_COUNT if max_count is None else require_count(max_count, "max_count")
+            )
             listed, self._probe = [models(n) for n in range(last + 1)], models(_PROBE * last)
         elif max_count is None:
             listed, self._probe = models, None

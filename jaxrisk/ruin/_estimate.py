@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrisk._numerics.arrays import within
 from jaxrisk._numerics.checks import Check, Status, accurate
 from jaxrisk.ruin._curve import Curve
 from jaxrisk.ruin._environments import ByCount
@@ -38,8 +39,7 @@ def value_at(setting: Setting, curve: Curve, u: Points) -> Points:
     if setting.lattice is not None:
         values = jnp.where(setting.lattice.covers(u), setting.lattice.probability(u), values)
     if problem.payoff.is_probability:
-        # Only the value is clipped: at a rate of zero, ψ is on its bound and still has a slope.
-        values += jax.lax.stop_gradient(jnp.clip(values, 0.0, 1.0) - values)
+        values = within(values, 0.0, 1.0)
     return values
 
 

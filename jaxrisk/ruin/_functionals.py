@@ -1,6 +1,5 @@
 """The probability of ruin, and other expectations of what happens at ruin."""
 
-import operator
 from collections.abc import Callable
 from typing import Unpack, get_args
 
@@ -9,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, is_traced
+from jaxrisk._numerics.arrays import as_float, is_traced, require_count
 from jaxrisk._numerics.checks import Check, Status, checked, reported
 from jaxrisk._numerics.functions import Function, trace_functions
+from jaxrisk._numerics.infinities import undefined_where, with_infinities
 from jaxrisk.ruin._arrivals import Renewal
 from jaxrisk.ruin._chain import Model
 from jaxrisk.ruin._estimate import Estimate, Verdict
@@ -158,10 +158,9 @@ def time_moment(
     The tolerance is relative to the result, or to that at a small capital if it is larger. A
     moment that is infinite is refused.
     """
-    if not hasattr(k, "__index__") or not 1 <= k <= 8:
-        raise ValueError(f"k is {k!r}; give an integer from 1 to 8.")
+    payoff = Payoff(power=require_count(k, "k", 1, 8))
     request = Request.of(model, horizon, regime, options)
-    return _expectation(Estimate.of(request, Payoff(power=operator.index(k))), as_float(u, "u"))
+    return _expectation(Estimate.of(request, payoff), as_float(u, "u"))
 
 
 def expected_lifetime(
@@ -177,10 +176,7 @@ def expected_lifetime(
     """
     request, u = Request.of(model, horizon, regime, options), as_float(u, "u")
     found = Estimate.of(request, Payoff(power=1, from_horizon=horizon is not None))
-    if horizon is not None:
-        return _lifetime_within(found, u)
-    value, is_infinite = _whole_lifetime(found, u)
-    return jnp.where(is_infinite & ~jnp.isnan(value), jnp.inf, value)
+    return _whole_lifetime(found, u) if horizon is None else _lifetime_within(found, u)
 
 
 def _cause(cause: Cause | None) -> Cause | None:
@@ -223,8 +219,7 @@ def _lifetime_within(found: Estimate, u: Array) -> tuple[Array, Status]:
 
 
 @checked
-def _whole_lifetime(found: Estimate, u: Array) -> tuple[tuple[Array, Array], Status]:
-    """The infinities travel apart, or they would make every gradient NaN."""
+def _whole_lifetime(found: Estimate, u: Array) -> tuple[Array, Status]:
     start, far = found.setting.start, found.setting.limit
     assert isinstance(far, FarField)
     is_infinite = start @ ((far.doomed < 1) | far.critical) > 0
@@ -234,5 +229,6 @@ def _whole_lifetime(found: Estimate, u: Array) -> tuple[tuple[Array, Array], Sta
     # A start at zero with diffusion or a downward drift is ruin at once.
     drift, variance, _, _ = found.setting.problem.chain.coefficients(0.0, jnp.zeros(1))
     at_once = (u == 0) & (start @ ((drift >= 0) & (variance == 0))[:, 0] == 0)
-    value = jnp.where(is_infinite, 0.0, verdict.value.reshape(u.shape))
-    return (value, is_infinite & ~at_once), Status.of(checks)
+    value = jnp.where(is_infinite, jnp.where(at_once, 0.0, jnp.inf), verdict.value.reshape(u.shape))
+    value = undefined_where(is_infinite, value, u)  # From zero it jumps to infinity.
+    return with_infinities(value, found.request), Status.of(checks)

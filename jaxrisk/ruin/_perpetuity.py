@@ -1,6 +1,5 @@
 """Paulsen's perpetuity: all of a surplus's future income, discounted by its real return."""
 
-import operator
 from collections.abc import Iterator
 from typing import TypedDict, Unpack
 
@@ -10,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, clamp, divide
+from jaxrisk._numerics.arrays import as_float, divide, optional_float, require_count
 from jaxrisk._numerics.checks import Check, Status, accurate, checked, non_negative, positive
 from jaxrisk._numerics.fourier import fourier_integral
-from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._numerics.infinities import finite_part, undefined_where, with_infinities
+from jaxrisk._numerics.names import require_settings
 from jaxrisk._numerics.roots import implicit
-from jaxrisk.distributions import Law
-from jaxrisk.distributions._inversion import first_true
-from jaxrisk.distributions._law import _with_infinities
-from jaxrisk.distributions._special import finite_part, times
+from jaxrisk.distributions._inversion import first_true, inside_check, level_checks
+from jaxrisk.distributions._special import times
+from jaxrisk.ruin._perpetuity_bounds import Bounds, bounds_of
 from jaxrisk.ruin._perpetuity_solver import Curve, Line, Solved, discount_rate, growth_rate, solve
+from jaxrisk.ruin._request import capital_check
 from jaxrisk.ruin._surplus import Surplus
 
 Argument = Float[ArrayLike, "*shape"]
@@ -31,16 +31,6 @@ _REMEDY = "Give more elements, or a larger tolerance."
 class Options(TypedDict, total=False):
     tolerance: ArrayLike | None
     elements: int | None
-
-
-class Bounds(eqx.Module):
-    """lower <= ψ(u) <= upper, each shaped like `u`. It unpacks as `lower, upper`."""
-
-    lower: Result
-    upper: Result
-
-    def __iter__(self) -> Iterator[Result]:
-        return iter((self.lower, self.upper))
 
 
 class Perpetuity(eqx.Module):
@@ -86,11 +76,11 @@ class Perpetuity(eqx.Module):
 
         With a horizon, the mean of the integral up to then, which needs no condition.
         """
-        return _with_infinities(*_moment(self.surplus, _optional(horizon), 1))
+        return _moment(self.surplus, optional_float(horizon, "horizon"), 1)
 
     def variance(self, horizon: ArrayLike | None = None) -> Float[Array, ""]:
         """(s² + (2 μ_1 - μ_2) (E Z)²) / μ_2, with s² the variance of P_1. Infinite if μ_2 <= 0."""
-        return _with_infinities(*_moment(self.surplus, _optional(horizon), 2))
+        return _moment(self.surplus, optional_float(horizon, "horizon"), 2)
 
     def cdf(self, x: Argument, **options: Unpack[Options]) -> Result:
         """H(x) = P(Z <= x). Its derivative in x is the density."""
@@ -116,12 +106,11 @@ class Perpetuity(eqx.Module):
         return _ruin_bounds(*self._solve(options, relative=True), as_float(u, "u"))
 
     def _solve(self, options: Options, relative: bool = False) -> tuple[Surplus, Array, Solved]:
-        if unknown := set(options) - set(Options.__annotations__):
-            raise TypeError(f"Unknown setting {unknown.pop()!r}; use tolerance or elements.")
+        require_settings(options, Options)
         tolerance, elements = options.get("tolerance"), options.get("elements")
-        elements = 64 if elements is None else elements
-        if not hasattr(elements, "__index__") or elements < 8 or elements % 2:
-            raise ValueError(f"elements is {elements!r}; give an even number, at least 8.")
+        elements = 64 if elements is None else require_count(elements, "elements", 8)
+        if elements % 2:
+            raise ValueError(f"elements is {elements}; give an even number.")
         list(self.surplus._checks())  # These raise for a field of the wrong shape.
         line = Line.of(self.surplus)
         if tolerance is None:
@@ -129,11 +118,7 @@ class Perpetuity(eqx.Module):
                 1e-7 if line.tails is None else jnp.where(line.tails.masses.any(), 1e-6, 1e-7)
             )
         tolerance = as_float(tolerance, "tolerance")
-        return self.surplus, tolerance, solve(line, tolerance, operator.index(elements), relative)
-
-
-def _optional(horizon: ArrayLike | None) -> Array | None:
-    return None if horizon is None else as_float(horizon, "horizon")
+        return self.surplus, tolerance, solve(line, tolerance, elements, relative)
 
 
 def _existence(surplus: Surplus) -> Check:
@@ -158,7 +143,7 @@ def _discount_rate(surplus: Surplus, k: Array) -> tuple[Array, Status]:
 
 
 @checked
-def _moment(surplus: Surplus, horizon: Array | None, k: int) -> tuple[tuple[Array, Array], Status]:
+def _moment(surplus: Surplus, horizon: Array | None, k: int) -> tuple[Array, Status]:
     checks, law, rate = list(surplus._checks()), surplus.claims, surplus._claim_rate(0.0)
     outgo, squares = (jnp.zeros(()) if law is None else times(rate, law._moment(n)) for n in (1, 2))
     net = surplus._drift(0.0, 0.0) - finite_part(outgo)
@@ -182,29 +167,17 @@ def _moment(surplus: Surplus, horizon: Array | None, k: int) -> tuple[tuple[Arra
         system = system.at[[1, 2, 3, 4], [0, 1, 2, 0]].set(jnp.stack([1, 2, 2 * first - second, 1]))
         parts = jax.scipy.linalg.expm(horizon * system, max_squarings=32)[:, 0]
         value = net * parts[1] if k == 1 else net**2 * parts[3] + noise * parts[4]
+        value = undefined_where(jnp.isinf(unbounded), value, horizon)  # At zero, it jumps.
         unbounded = jnp.where(horizon > 0, unbounded, 0.0)
     message = "The moment is undefined: it is infinite in both directions, or overflows."
     checks.append(Check(jnp.isfinite(value) & ~jnp.isnan(unbounded), message))
-    infinite = jnp.where(jnp.isinf(unbounded), jnp.sign(unbounded), 0).astype(jnp.int8)
-    return (value, infinite), Status.of(checks)
-
-
-def _probability(x: Array) -> Array:
-    """Removes rounding past 0 and 1, and keeps the derivative."""
-    return x + jax.lax.stop_gradient(jnp.clip(x, 0, 1) - x)
-
-
-def _distribution(solved: Solved, z: Array) -> tuple[Array, Array]:
-    """H and its error. A certain Z is an atom at the centre, which counts from its own place."""
-    edges = solved.curve.elements.edges
-    y = clamp(-z.ravel(), edges[0], edges[-1])
-    y -= jax.lax.stop_gradient(4e-16 * jnp.abs(y) + 1e-300)
-    return _probability(solved.curve(y)).reshape(z.shape), solved.error(y).reshape(z.shape)
+    value = jnp.where(jnp.isinf(unbounded), unbounded, value)
+    return with_infinities(value, (surplus, horizon)), Status.of(checks)
 
 
 @checked
 def _cdf(surplus: Surplus, tolerance: Array, solved: Solved, z: Array) -> tuple[Array, Status]:
-    value, error = _distribution(solved, z)
+    value, error = solved.distribution(z)
     checks = Check(~jnp.isnan(z), "x is nan; give a number."), accurate(error, tolerance, _REMEDY)
     return jnp.where(jnp.isinf(z), z > 0, value), Status.of([*_checks(surplus, tolerance), *checks])
 
@@ -212,25 +185,20 @@ def _cdf(surplus: Surplus, tolerance: Array, solved: Solved, z: Array) -> tuple[
 @checked
 def _quantile(surplus: Surplus, tolerance: Array, solved: Solved, p: Array) -> tuple[Array, Status]:
     fixed, level = jax.lax.stop_gradient((solved, p))
-    found = first_true(lambda z: _distribution(fixed, z)[0] >= level, p.shape)
-    error = _distribution(fixed, found)[1]
+    found = first_true(lambda z: fixed.distribution(z)[0] >= level, p.shape)
+    error = fixed.distribution(found)[1]
 
     def moving(z: Array, p: Array) -> Array:
-        return implicit(lambda z: _distribution(solved, z)[0] - p, z)
+        return implicit(lambda z: solved.distribution(z)[0] - p, z)
 
     # A certain Z has no density, and moves with the centre of the mesh.
     edges = solved.curve.elements.edges
     centre = -edges[edges.size // 2]
     is_certain = (
-        jnp.diff(_distribution(fixed, centre + 1e-12 * jnp.abs(centre) * np.array([-1, 1]))[0])[0]
+        jnp.diff(fixed.distribution(centre + 1e-12 * jnp.abs(centre) * np.array([-1, 1]))[0])[0]
         > 1 - 1e-6
     )
-    message = "p is {0}, too near 0 or 1 for probabilities with an error of {1}. Move it inward."
-    checks = [
-        Check((p > 0) & (p < 1), "p is {0}; give a number above 0 and below 1.", (p,)),
-        accurate(error, tolerance, _REMEDY),
-        Check(error <= 1e-3 * jnp.minimum(p, 1 - p), message, (p, error)),
-    ]
+    checks = [inside_check(p), *level_checks(p, error, tolerance, _REMEDY)]
     value = jax.lax.cond(
         is_certain, lambda: centre + 0 * p, lambda: jnp.vectorize(moving)(found, p)
     )
@@ -263,26 +231,10 @@ def _characteristic_function(
 def _ruin_bounds(
     surplus: Surplus, tolerance: Array, solved: Solved, u: Array
 ) -> tuple[Bounds, Status]:
-    (head, head_error), (least, least_error) = (
-        _distribution(solved, z) for z in (-u, jnp.zeros(()))
-    )
-    creeps = (surplus._variance(0.0, 0.0) > 0) | (surplus._drift(0.0, 0.0) < 0)
-    # The divisors, E H(deficit at ruin) at its least and at its most.
-    divisors, errors, exposed = jnp.stack([least, least]), jnp.stack([least_error] * 2), creeps
-    if (law := surplus.claims) is not None:
-        claims = surplus._claim_rate(0.0) * law._survival(0.0) > 0
-        rises, falls = _failure_rate(jax.lax.stop_gradient(law))
-        mean, mean_error = _after_claim(solved, law)
-        holds = jnp.stack([falls & ~creeps, rises])
-        divisors = jnp.where(claims, jnp.where(holds, mean, jnp.stack([least, 1.0])), least)
-        errors = jnp.where(claims & holds, mean_error, errors)
-        exposed |= claims
-    divisors = jnp.where(exposed, divisors, 1.0)
-    ratios = jnp.where(exposed, head[..., None] / divisors, 0.0)
-    error = jnp.where(exposed, (head_error[..., None] + ratios * errors) / jnp.abs(divisors), 0.0)
+    bounds, error, least = bounds_of(surplus, solved, u)
     checks = [
         *_checks(surplus, tolerance),
-        Check(jnp.isfinite(u) & (u >= 0), "u is {0}; give a finite capital, zero or more.", (u,)),
+        capital_check(u),
         Check(
             (error <= tolerance) | (least > 1e-30),
             "The perpetuity is almost never negative, so the bounds are ratios of probabilities "
@@ -290,36 +242,4 @@ def _ruin_bounds(
         ),
         accurate(error, tolerance, _REMEDY),
     ]
-    upper, lower = jnp.moveaxis(_probability(ratios), -1, 0)
-    return Bounds(lower, upper), Status.of(checks)
-
-
-def _after_claim(solved: Solved, law: Law) -> tuple[Array, Array]:
-    """E[H(Z) | Z > 0] for a claim Z, and its error."""
-    z, weights = law._atoms()
-    if law._continuous:
-        cuts = jnp.append(law._knots(), jax.lax.stop_gradient(-solved.curve.elements.edges))
-        cuts = jnp.sort(jnp.append(jnp.where(cuts > 0, cuts, 0.0), 0.0))
-        nodes, widths = (x.ravel() for x in gauss_panels(cuts, 12))
-        density = law._density(jnp.where(nodes > 0, nodes, law._size()))
-        z, weights = jnp.append(z, nodes), jnp.append(weights, widths * density)
-    weights = divide(jnp.where(z > 0, weights, 0.0), law._survival(0.0))
-    # Taking H(0) apart makes a singular density harmless.
-    values, errors = _distribution(solved, jnp.append(z, 0.0))
-    return values[-1] + weights @ (values[:-1] - values[-1]), jnp.abs(weights) @ errors[:-1]
-
-
-def _failure_rate(law: Law) -> tuple[Array, Array]:
-    """Whether the failure rate above zero never falls, and whether it never rises."""
-    values, weights = law._atoms()
-    atoms = (values > 0) & (weights > 0)
-    rises, falls = jnp.all(~atoms | (values == law._ends()[1].point)), ~atoms.any()
-    if not law._continuous:
-        return rises, falls
-    z = gauss_panels(jnp.sort(jnp.append(jnp.maximum(law._knots(), 0.0), 0.0)), 6)[0].ravel()
-    survival = law._survival(z)
-    rates, seen = law._density(z) / survival, (z > 0) & (survival > 1e-30)
-    highest = jax.lax.cummax(jnp.where(seen, rates, 0.0))
-    lowest = jax.lax.cummin(jnp.where(seen, rates, jnp.inf))
-    rises &= jnp.all(~seen | (rates >= highest * (1 - 1e-9)))
-    return rises, falls & jnp.all(~seen | (rates <= lowest * (1 + 1e-9)))
+    return bounds, Status.of(checks)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.arrays import clamp, divide, within
 from jaxrisk._numerics.convolution import shift_form
 from jaxrisk._numerics.elements import Affine, Elements
 from jaxrisk._numerics.polynomials import gauss, gauss_panels
@@ -163,8 +163,13 @@ class Solved(NamedTuple):
     errors: Float[Array, " element"]
     far_error: Float[Array, ""]
 
-    def error(self, y: Float[Array, " point"]) -> Float[Array, " point"]:
-        return self.errors[self.curve.elements.locate(y)]
+    def distribution(self, z: Array) -> tuple[Array, Array]:
+        """H and its error. A certain Z is an atom at the centre, and counts from its own place."""
+        elements = self.curve.elements
+        y = clamp(-z.ravel(), elements.edges[0], elements.edges[-1])
+        y -= jax.lax.stop_gradient(4e-16 * jnp.abs(y) + 1e-300)
+        value, error = within(self.curve(y), 0, 1), self.errors[elements.locate(y)]
+        return value.reshape(z.shape), error.reshape(z.shape)
 
 
 def solve(line: Line, tolerance: Array, elements: int, relative: bool) -> Solved:

@@ -1,6 +1,5 @@
 """A user's model and settings, converted and checked for their structure."""
 
-import operator
 from typing import Any, get_args
 
 import diffrax
@@ -8,9 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.arrays import optional_float, require_count, require_scalar
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.functions import trace_functions
+from jaxrisk._numerics.names import require_settings
 from jaxrisk.ruin._arrivals import Renewal
 from jaxrisk.ruin._chain import Model
 from jaxrisk.ruin._problem import Options, Resolution
@@ -31,18 +31,11 @@ class Request(eqx.Module):
     ) -> "Request":
         if isinstance(require_model(model), Renewal) and regime is not None:
             raise ValueError("A Renewal model has no regimes; leave regime out.")
-        if unknown := sorted(options.keys() - Options.__optional_keys__):
-            known = ", ".join(sorted(Options.__optional_keys__))
-            raise TypeError(f"{unknown[0]} is not an argument. The settings are {known}.")
+        require_settings(options, Options)
         settings: dict[str, Any] = {k: v for k, v in options.items() if v is not None}
         for name, (least, most) in _LIMITS.items():
             if name in settings:
-                value = settings[name]
-                if not (hasattr(value, "__index__") and least <= value <= most):
-                    raise ValueError(
-                        f"{name} is {value!r}; give an integer from {least} to {most}."
-                    )
-                settings[name] = operator.index(value)
+                settings[name] = require_count(settings[name], name, least, most)
         if not isinstance(settings.get("solver"), diffrax.AbstractAdaptiveSolver | None):
             raise ValueError(
                 "solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5()."
@@ -66,8 +59,6 @@ def capital_check(u: Array, may_be_negative: bool = False) -> Check:
 
 
 def scalar(value: ArrayLike | None, name: str) -> Array | None:
-    if value is None:
-        return None
-    number = as_float(value, name)
-    require_scalar(number, name)
+    if (number := optional_float(value, name)) is not None:
+        require_scalar(number, name)
     return number

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, require_scalar
+from jaxrisk._numerics.arrays import as_float, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, between, finite, non_negative
 from jaxrisk._numerics.functions import Function, evaluate, number_or_function
 from jaxrisk.distributions import Discrete, Law
@@ -72,8 +72,8 @@ class Growth(eqx.Module):
         if (jump_rate is None) != (jump_factor is None):
             raise ValueError("Give jump_rate and jump_factor together, or neither.")
         self.drift = as_float(drift, "drift")
-        self.volatility = _optional(as_float, volatility, "volatility")
-        self.jump_rate = _optional(as_float, jump_rate, "jump_rate")
+        self.volatility = optional_float(volatility, "volatility")
+        self.jump_rate = optional_float(jump_rate, "jump_rate")
         self.jump_factor = _optional(_factor, jump_factor, "jump_factor")
 
     def _checks(self, name: str) -> Iterator[Check]:
@@ -183,7 +183,7 @@ class Surplus(eqx.Module):
         self.volatility = _optional(number_or_function, volatility, "volatility", 2)
         self.investment = _optional(_require, investment, Growth, "investment")
         self.inflation = _optional(_require, inflation, Growth, "inflation")
-        self.correlation = _optional(as_float, correlation, "correlation")
+        self.correlation = optional_float(correlation, "correlation")
         self.shocks = tuple(_require(shock, Shock, "Each of shocks") for shock in shocks)
 
     def _checks(self) -> Iterator[Check]:

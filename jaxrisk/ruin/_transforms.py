@@ -14,10 +14,10 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.arrays import divide, within
 from jaxrisk._numerics.checks import Status, accurate, checked, positive
 from jaxrisk.distributions import Exponential, Law, Mixture, Pareto, PhaseType
-from jaxrisk.distributions._phase_type import tail_of_phases
+from jaxrisk.distributions._phase_type import occupation, tail_of_phases
 from jaxrisk.ruin._problem import Resolution
 from jaxrisk.ruin._request import Request, capital_check
 from jaxrisk.ruin._surplus import Surplus
@@ -61,7 +61,7 @@ def probability_by_transform(request: Request, u: Array) -> tuple[Array, Status]
         value, error = _pareto(law, ratio, capitals)
     else:
         value, error = _phase_type(law, ratio, capitals)
-    value += jax.lax.stop_gradient(jnp.clip(value, 0.0, 1.0) - value)
+    value = within(value, 0.0, 1.0)
     remedy = "Raise tolerance, or give elements=32 to solve on a mesh."
     checks.append(accurate(error, _TOLERANCE if tolerance is None else tolerance, remedy))
     return jnp.where(is_certain | (u < 0), 1.0, value), Status.of(checks)
@@ -69,7 +69,7 @@ def probability_by_transform(request: Request, u: Array) -> tuple[Array, Status]
 
 def _phase_type(law: Law, ratio: Array, u: Array) -> tuple[Array, Array]:
     initial, generator = law._phase_type()  # pyright: ignore
-    times = jnp.linalg.solve(-generator.T, initial)
+    times = occupation(generator.T, initial)
     ladder, fastest = ratio * times / times.sum(), jax.lax.stop_gradient(-jnp.diag(generator).min())
     value = tail_of_phases(ladder, generator - jnp.outer(generator.sum(axis=1), ladder), fastest, u)
     return value, _ROUNDING * (8 + fastest * u) * value

@@ -15,7 +15,6 @@ from scipy import linalg, stats
 from jaxrisk import distributions as dist
 from jaxrisk._numerics.checks import Status
 from jaxrisk._numerics.functions import trace_functions
-from tests.distributions.compiling import quick_jit
 
 INF = np.inf
 
@@ -208,7 +207,7 @@ LEVELS = np.array([1e-6, 0.013, 0.31, 0.52, 0.93, 1 - 1e-9])
 DRAWS = 2000
 
 
-@quick_jit
+@jax.jit
 def hooks(law, s):
     return {
         "ok": Status.of(law._checks("law")).ok,

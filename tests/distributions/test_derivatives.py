@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from jaxrisk import distributions as dist
 from jaxrisk._numerics.functions import trace_functions
 from jaxrisk.distributions._special import incomplete_gamma
-from tests.distributions.compiling import quick_jit
 
 POINTS = np.array([-1e300, -2, 0, 0.3, 2.2, 9, 1e3, 1e300])
 
@@ -44,7 +43,7 @@ def test_tail_has_first_and_second_derivatives_everywhere(name):
     def total(p):
         return trace_functions(build(*p))._tail(POINTS).sum()
 
-    along = quick_jit(lambda p, step: jax.jvp(jax.value_and_grad(total), (p,), (step,)))
+    along = jax.jit(lambda p, step: jax.jvp(jax.value_and_grad(total), (p,), (step,)))
     for p in np.array(parameters, float):
         step = np.where(np.isfinite(p), np.where(p == 0, 1, p), 0) * np.array([0.7, -0.4])
         (_, gradient), (_, curvature) = along(p, step)
@@ -61,7 +60,7 @@ def test_incomplete_gamma_and_two_derivatives_in_its_shape():
     def log_upper(a, x):
         return incomplete_gamma(a, x)[1]
 
-    orders = quick_jit(lambda a, x: (incomplete_gamma(a, x), slope(slope(log_upper))(a, x)))
+    orders = jax.jit(lambda a, x: (incomplete_gamma(a, x), slope(slope(log_upper))(a, x)))
     rng = np.random.default_rng(1)
     with mpmath.workdps(40):
         for a in [0.01, 0.4, 1.0, 3.0, 6.6, 19.0, 21.0, 300.0, 1e4]:
@@ -86,7 +85,7 @@ def test_a_moving_limit_has_the_right_curvature():
     def second_moment(limit):
         return dist.Layer(dist.Exponential(mean=1.0), limit=limit)._moment(2)
 
-    curvature = quick_jit(jax.jacfwd(jax.jacfwd(second_moment)))(3.0)
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(second_moment)))(3.0)
     assert_allclose(curvature, -4 * np.exp(-3), rtol=1e-11)
 
 
@@ -96,7 +95,7 @@ def test_a_jump_in_a_users_function_moves_its_atom():
         law = dist.FromSurvival(lambda x: jnp.where(x < cap, 1.0, (cap / x) ** 5 / 2))
         return trace_functions(law)._moment(2)
 
-    assert_allclose(quick_jit(jax.grad(second_moment))(3.0), 8, rtol=1e-11)
+    assert_allclose(jax.jit(jax.grad(second_moment))(3.0), 8, rtol=1e-11)
 
 
 def test_parameters_at_zero_have_their_one_sided_derivatives():
@@ -112,16 +111,56 @@ def test_parameters_at_zero_have_their_one_sided_derivatives():
             dist.Mixture([claims, pareto(3.0)], weights=[1 - zero, zero])._mean(),
         ]
 
-    assert_allclose(quick_jit(jax.jacfwd(means))(0.0), [2, -1, 1, 0.5, -1.5], rtol=1e-12)
+    assert_allclose(jax.jit(jax.jacfwd(means))(0.0), [2, -1, 1, 0.5, -1.5], rtol=1e-12)
 
 
-def test_draws_move_with_the_weights_of_a_mixture():
-    def average(weight):
-        laws = [dist.Exponential(mean=1.0), dist.Exponential(mean=3.0)]
-        law = dist.Mixture(laws, weights=[1 - weight, weight])
-        return law._sample(jax.random.key(0), (20_000,)).mean()
+def average_draw(law):
+    return law.sample(jax.random.key(0), 20_000).mean()
 
-    assert_allclose(quick_jit(jax.grad(average))(0.4), 2.0, rtol=0.03)
+
+def test_draws_move_with_the_weights_of_parts_that_overlap():
+    def average(weight, mu):
+        laws = [dist.LogNormal(mu=0.0, sigma=0.2), dist.LogNormal(mu=mu, sigma=0.2)]
+        return average_draw(dist.Mixture(laws, weights=[1 - weight, weight]))
+
+    slopes = jax.jit(jax.grad(average, (0, 1)))
+    near, far = np.exp(0.02 + np.array([0.3, 5.0]))
+    assert_allclose(slopes(0.4, 0.3), [near - np.exp(0.02), 0.4 * near], rtol=0.03)
+    assert_allclose(slopes(0.4, 5.0), [np.nan, 0.4 * far], rtol=0.03)
+    assert np.isnan(slopes(0.0, 0.3)[0])
+
+
+def two_atoms(p, top):
+    return dist.Discrete(values=[1.0, top], probabilities=[1 - p, p])
+
+
+def spliced(p, top):
+    excess = dist.Exponential(mean=top)
+    return dist.Spliced(dist.Empirical([1.0]), excess, threshold=2.0, tail_probability=p)
+
+
+@pytest.mark.parametrize(
+    ("build", "derivative", "by_top"),
+    [
+        (two_atoms, jax.jacrev, 0.5),
+        (lambda *x: dist.Scaled(dist.Layer(two_atoms(*x)), factor=2.0), jax.jacfwd, 1.0),
+        (spliced, jax.jacrev, 0.5),
+    ],
+)
+def test_draws_do_not_follow_mass_across_a_gap(build, derivative, by_top):
+    slopes = jax.jit(derivative(lambda *x: average_draw(build(*x)), (0, 1)))(0.5, 3.0)
+    assert_allclose(slopes, [np.nan, by_top], rtol=0.03)
+
+
+def test_draws_follow_a_users_function_unless_it_is_flat():
+    def average(p, gap):
+        def survival(x):
+            return jnp.where(x < gap, p, p * jnp.exp(gap - x))
+
+        return average_draw(dist.FromSurvival(survival))
+
+    slope = jax.jit(jax.jacfwd(average))
+    assert_allclose([slope(0.5, 0.0), slope(0.5, 2.0)], [1, np.nan], rtol=0.03)
 
 
 def test_a_quantile_follows_its_atom_or_the_distribution_function():
@@ -129,5 +168,5 @@ def test_a_quantile_follows_its_atom_or_the_distribution_function():
         laws = [dist.Exponential(mean=p[0]), dist.Empirical([p[1]])]
         return dist.Mixture(laws, weights=[0.5, 0.5])._quantile(np.array([0.1, 0.5]))
 
-    slopes = quick_jit(jax.jacrev(quantiles))(np.ones(2))
+    slopes = jax.jit(jax.jacrev(quantiles))(np.ones(2))
     assert_allclose(slopes, [[-np.log(0.8), 0], [0, 1]], rtol=1e-12)

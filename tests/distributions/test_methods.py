@@ -10,7 +10,6 @@ from scipy import linalg, stats
 from jaxrisk import distributions as dist
 from jaxrisk._numerics.checks import Status
 from jaxrisk._numerics.functions import trace_functions
-from tests.distributions.compiling import quick_jit
 
 INF = np.inf
 CLAIMS = dist.Exponential(mean=2.0)
@@ -38,7 +37,7 @@ def test_log_densities():
         (mixture, np.logaddexp(*parts)),
         (dist.Spliced(CLAIMS, CLAIMS, threshold=1.0), stats.expon(scale=2).logpdf(x)),
     ]
-    got = quick_jit(lambda laws: [law.log_density(x) for law in laws])([law for law, _ in pairs])
+    got = jax.jit(lambda laws: [law.log_density(x) for law in laws])([law for law, _ in pairs])
     assert_allclose(got, [expected for _, expected in pairs], rtol=1e-12)
 
 
@@ -50,19 +49,19 @@ def test_variances():
         dist.Pareto(shape=0.5, scale=1.0),
         dist.Scaled(dist.Pareto(shape=0.5, scale=1.0), factor=0.0),
     ]
-    got = quick_jit(lambda laws: [law.variance() for law in laws])(laws)
+    got = jax.jit(lambda laws: [law.variance() for law in laws])(laws)
     assert_allclose(got, [1e8, 1, 8, INF, 0], rtol=1e-13)
 
 
 def test_a_probability_on_the_edge_of_an_atom_belongs_to_it():
     law, p = dist.Empirical(np.arange(1.0, 11)), np.arange(1, 11) / 10
-    got = quick_jit(lambda: [law.quantile(p), dist.Scaled(law, factor=-1.0).quantile(p)])()
+    got = jax.jit(lambda: [law.quantile(p), dist.Scaled(law, factor=-1.0).quantile(p)])()
     assert_array_equal(got, [np.arange(1, 11), np.arange(-10, 0)])
 
 
 def test_a_mixture_of_unequal_erlangs_is_phase_type():
     laws = [dist.PhaseType.erlang(shape=4, rate=3.0), CLAIMS]
-    initial, generator = quick_jit(dist.Mixture(laws, weights=[0.3, 0.7])._phase_type)()
+    initial, generator = jax.jit(dist.Mixture(laws, weights=[0.3, 0.7])._phase_type)()
     expected = 0.3 * stats.gamma(4, scale=1 / 3).sf(1) + 0.7 * np.exp(-0.5)
     assert_allclose((initial @ linalg.expm(np.asarray(generator))).sum(), expected, rtol=1e-13)
     assert dist.Mixture([CLAIMS, dist.Layer(CLAIMS)], weights=[0.5, 0.5])._phase_type() is None
@@ -70,7 +69,7 @@ def test_a_mixture_of_unequal_erlangs_is_phase_type():
 
 def test_mgf_of_an_unlimited_layer_next_to_its_bound():
     s = 0.4999
-    got = quick_jit(dist.Layer(CLAIMS, deductible=3.0).mgf)(s)
+    got = jax.jit(dist.Layer(CLAIMS, deductible=3.0).mgf)(s)
     assert_allclose(got, 1 + np.exp(-1.5) * s / (0.5 - s), rtol=1e-10)
 
 
@@ -79,25 +78,37 @@ def test_the_kind_of_a_users_tail_is_recognised():
         law = dist.FromSurvival(lambda x: (1 + x) ** a * jnp.exp(-b * x**c))
         return trace_functions(law)._ends()[1][1:]
 
-    end = quick_jit(end)
+    end = jax.jit(end)
     assert_array_equal(end(-2.0, 0.0, 1.0), [2, 0])
     assert_allclose(end(1.0, 3.0, 1.0), [INF, 3], rtol=1e-4)
     assert_array_equal(end(0.0, 1.0, 0.95), [INF, 0])
     assert_array_equal(end(0.0, 1.0, 1.05), [INF, INF])
 
 
-def test_an_infinite_result_does_not_spoil_the_gradient_of_a_finite_one():
-    def first(mean):
-        return dist.Exponential(mean=mean).mgf(jnp.array([0.25, 5.0]))[0]
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_only_the_infinite_elements_have_no_derivative(derivative):
+    def mgf(mean):
+        return dist.Exponential(mean=mean).mgf(jnp.array([0.25, 5.0]))
 
-    assert_allclose(jax.grad(first)(2.0), 1.0)
+    assert_allclose(derivative(mgf)(2.0), [1.0, np.nan])
+    assert_allclose(jax.jacfwd(derivative(mgf))(2.0), [1.0, np.nan])
+
+
+@pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+def test_a_weight_on_an_infinite_mean_has_no_derivative(derivative):
+    def mean(weight, scale):
+        laws = [dist.Exponential(mean=scale), dist.Pareto(shape=0.5, scale=1.0)]
+        return dist.Mixture(laws, weights=[1 - weight, weight]).mean()
+
+    slopes = jax.jit(derivative(mean, (0, 1)))
+    assert_allclose([slopes(0.0, 2.0), slopes(0.5, 2.0)], [[np.nan, 1], [np.nan, np.nan]])
 
 
 def test_under_a_transformation_only_the_bad_element_is_nan():
     mean = jax.value_and_grad(lambda shape: dist.Pareto(shape=shape, scale=1.0).mean())
     values, slopes = jax.jit(jax.vmap(mean))(jnp.array([3.0, -1.0, 1.0]))
     assert_allclose(values, [0.5, np.nan, INF])
-    assert_allclose(slopes[:2], [-0.25, np.nan])
+    assert_allclose(slopes, [-0.25, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(
@@ -107,13 +118,13 @@ def test_under_a_transformation_only_the_bad_element_is_nan():
         (lambda: dist.Exponential(mean=[1, 2]).mean(), "jax.vmap"),
         (lambda: CLAIMS.quantile([0.5, 1.5]), "p is 1.5"),
         (lambda: CLAIMS.cdf([1, np.nan]), "x is nan"),
-        (lambda: CLAIMS.moment(1.5), "give an integer"),
+        (lambda: CLAIMS.moment(1.5), "give a whole number"),
         (lambda: dist.Empirical([]), "at least one number"),
         (lambda: dist.Empirical([1.0]).density(1.0), "no density"),
         (lambda: dist.Discrete(values=[1, 2], probabilities=[1]), "2 numbers"),
         (lambda: dist.Mixture([CLAIMS, 1.0], weights=[0.5, 0.5]), r"laws\[1\] must be a law"),
         (lambda: dist.PhaseType(initial=[1.0], generator=[-1.0]), "must have shape"),
-        (lambda: dist.PhaseType.erlang(shape=2.5, rate=1.0), "use Gamma"),
+        (lambda: dist.PhaseType.erlang(shape=2.5, rate=1.0), "shape is 2.5"),
     ],
 )
 def test_mistakes_are_named(call, message):
@@ -121,7 +132,7 @@ def test_mistakes_are_named(call, message):
         call()
 
 
-@quick_jit
+@jax.jit
 def status(law):
     return Status.of(law._checks("claims"))
 

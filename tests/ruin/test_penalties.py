@@ -76,6 +76,11 @@ def test_lifetime_is_finite_only_with_a_loss():
         assert np.isposinf(ruin.expected_lifetime(book(premium), U)).all()
 
 
+def test_an_infinite_lifetime_has_no_derivative():
+    slope = jax.jacfwd(lambda premium, u: ruin.expected_lifetime(book(premium), u), 1)
+    assert_allclose([slope(0.8, 1.0), slope(1.25, 1.0)], [5, np.nan], rtol=1e-6)
+
+
 def test_second_moment_of_a_brownian_passage():
     found = ruin.time_moment(ruin.Surplus(premium=-0.5, volatility=1.0), U, k=2)
     assert_allclose(found, 4 * U**2 + 8 * U, rtol=1e-7, atol=1e-9)

@@ -166,6 +166,11 @@ def test_gradients_under_jit_and_vmap():
     assert np.isnan([by_drift[1], density[1]]).all()
 
 
+def test_an_infinite_variance_has_no_derivative():
+    slope = jax.grad(lambda noise, risk: brownian(noise=noise, risk=risk).variance())
+    assert_allclose([slope(1.0, 0.0), slope(1.0, 0.3)], [10, np.nan], rtol=1e-12)
+
+
 def test_bad_input_is_named():
     for call, message in [
         (lambda: brownian(risk=0.5).cdf(Z), "does not converge.*-0.025"),
