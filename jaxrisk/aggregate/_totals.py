@@ -41,6 +41,11 @@ class Solution(eqx.Module):
         value: P(S <= x), shaped like `x`.
         error: An estimate of its absolute error.
         status: Has `ok`, and `message()` to say what went wrong.
+
+    >>> from jaxrisk import aggregate, distributions as dist
+    >>> found = aggregate.CompoundPoisson(rate=3.0, claims=dist.Exponential(mean=1.0)).solve(0.0)
+    >>> print(f"{found.value:.6f}", found.status.ok)  # exp(-3)
+    0.049787 True
     """
 
     value: Result

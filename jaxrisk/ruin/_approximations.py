@@ -23,6 +23,8 @@ from jaxrisk.ruin._surplus import Surplus
 def diffusion_model(model: Model | Sequence[Surplus]) -> Surplus | Regimes:
     """Replaces the claims by a Brownian motion with their mean and variance.
 
+    The premium falls by λ E Z, and the squared volatility rises by λ E Z².
+
     Investment, inflation and functions of time and reserve carry over. `Regimes` are approximated
     one by one. A list is of independent lines of business with one reserve, invested as the first
     line says. `Renewal` and `Cox` claims get their long-run variance.
@@ -44,8 +46,13 @@ def diffusion_model(model: Model | Sequence[Surplus]) -> Surplus | Regimes:
 def small_claims_model(model: Surplus | Regimes, *, rate: ArrayLike) -> Surplus | Regimes:
     """Replaces the Brownian motion by `rate` small claims a year, and a premium that pays for them.
 
-    They are exponential, with the mean that keeps the variance. The error in ψ falls as one over
-    the root of `rate`.
+    They are exponential, with the mean volatility / √(2 rate), which keeps the variance. The error
+    in ψ falls as one over the root of `rate`.
+
+    >>> from jaxrisk import ruin
+    >>> rough = ruin.small_claims_model(ruin.Surplus(premium=1.0, volatility=2.0), rate=50.0)
+    >>> print(f"{rough.premium:.4f} {rough.claims.mean():.4f}")
+    11.0000 0.2000
     """
     rate = as_float(rate, "rate")
 
@@ -69,7 +76,15 @@ def small_claims_model(model: Surplus | Regimes, *, rate: ArrayLike) -> Surplus 
 def averaged(model: Regimes) -> Surplus:
     """The surplus with the regimes' long-run premium, variance, claim rate and mix of claims.
 
-    It is the limit of fast switching, and its adjustment coefficient is at least the model's.
+    Each is Σ π_i x_i, for the long-run law π of the regimes. It is the limit of fast switching,
+    and its adjustment coefficient is at least the model's.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> claims = dist.Exponential(mean=1.0)
+    >>> books = [ruin.Surplus(premium=1.5, claim_rate=rate, claims=claims) for rate in (0.5, 2.0)]
+    >>> model = ruin.Regimes(books, generator=[[-1.0, 1.0], [2.0, -2.0]])
+    >>> print(f"{ruin.averaged(model).claim_rate:.4f}")  # 2/3 × 0.5 + 1/3 × 2
+    1.0000
     """
     if not isinstance(model, Regimes):
         raise ValueError(f"model must be a ruin.Regimes, not {model!r}.")
@@ -89,7 +104,13 @@ def averaged(model: Regimes) -> Surplus:
 def mixed_poisson(model: Surplus, *, mixing: Law) -> Regimes:
     """`model` with its claim rate times a factor that is drawn once, from a `Discrete` law.
 
-    The result has a regime for each factor, and they never switch.
+    The result has a regime for each factor, and they never switch. So ψ = Σ p_i ψ_i.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> factor = dist.Discrete(values=[0.5, 1.5], probabilities=[0.5, 0.5])
+    >>> print(*(x.claim_rate for x in ruin.mixed_poisson(book, mixing=factor).surpluses))
+    0.5 1.5
     """
     if not isinstance(model, Surplus) or model.claims is None:
         raise ValueError("model must be a ruin.Surplus with claims.")

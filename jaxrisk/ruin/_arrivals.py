@@ -99,6 +99,16 @@ class Cox(eqx.Module):
     The probability of ruin needs the rate to be a finite Markov chain: `Discrete` levels, and
     durations that are `Exponential`, `PhaseType` or a `Mixture` of those. The loading, the
     exponents, the approximations and simulation take any laws.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> model = ruin.Cox(
+    ...     premium=1.25,
+    ...     claims=dist.Exponential(mean=1.0),
+    ...     levels=dist.Discrete(values=[0.5, 1.5], probabilities=[0.5, 0.5]),
+    ...     durations=dist.Exponential(mean=2.0),
+    ... )
+    >>> print(f"{ruin.loading(model):.4f}")
+    0.2500
     """
 
     premium: Array

@@ -86,6 +86,13 @@ class ByCount(eqx.Module):
     With a function of n, the model at `max_count` (32 unless given) holds for all later counts.
     The truncation error is the change in the result if the model at four times that count holds
     instead. It counts toward the tolerance, and `ruin.solve` reports it.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> claims = dist.Exponential(mean=1.0)
+    >>> def after(n):
+    ...     return ruin.Surplus(premium=1.25 + 0.25 * n, claim_rate=1.0, claims=claims)
+    >>> print(*(x.premium for x in ruin.ByCount(after, max_count=2).models))
+    1.25 1.5 1.75
     """
 
     models: tuple[Surplus, ...] | tuple[Regimes, ...]

@@ -27,7 +27,13 @@ _CONSTANT_TOLERANCE = 1e-4
 
 
 def loading(model: Model) -> Scalar:
-    """The long-run premium over the long-run claims, less one."""
+    """c / (λμ) - 1: the long-run premium over the long-run claims, less one.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.loading(book):.4f}")
+    0.2500
+    """
     return _loading(require_model(model))
 
 
@@ -46,7 +52,13 @@ def adjustment_coefficient(model: Model) -> Scalar:
 
 
 def critical_time(model: Model, u: Capital) -> Result:
-    """u / θ'(R): when ruin from a large capital `u` happens, if it does."""
+    """u / θ'(R): when ruin from a large capital `u` happens, if it does. Shaped like `u`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.critical_time(book, 10.0):.4f}")  # 10 / (1 / 0.8² - 1.25)
+    32.0000
+    """
     return _critical_time(require_model(model), as_float(u, "u"))
 
 
@@ -54,7 +66,12 @@ def finite_time_exponent(model: Model, y: ArrayLike) -> Scalar:
     """R_y = max over s of s - y θ(s), for a horizon of `y` years for each unit of capital.
 
     Before the critical time, ψ(u, y u) falls as exp(-R_y u). After it, ψ(u) - ψ(u, y u) does.
-    At the critical time R_y has its least value, the adjustment coefficient.
+    At the critical time R_y has its least value, the adjustment coefficient. `y` is one number.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.finite_time_exponent(book, 1.0):.6f}")  # At s = 1/3.
+    0.250000
     """
     return _finite_time_exponent(require_model(model), as_float(y, "y"))
 
@@ -62,11 +79,16 @@ def finite_time_exponent(model: Model, y: ArrayLike) -> Scalar:
 def lundberg_bound(
     model: Model, u: Capital, horizon: ArrayLike | None = None, regime: ArrayLike | None = None
 ) -> Result:
-    """An upper bound C exp(-R u) on ψ(u). It may be above one.
+    """An upper bound C exp(-R u) on ψ(u), shaped like `u`. It may be above one.
 
     C is 1 without regimes. With them it is h at the start over the least h, where h is the
     eigenvector that belongs to θ. Before the critical time, a `horizon` gives the sharper bound
     C exp(-R_y u). A `Cox` model must be a finite Markov chain.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.lundberg_bound(book, 10.0):.6f}")  # exp(-2)
+    0.135335
     """
     numbers = as_float(u, "u"), scalar(horizon, "horizon"), scalar(regime, "regime")
     return _lundberg_bound(require_model(model), *numbers)
@@ -75,10 +97,15 @@ def lundberg_bound(
 def cramer_lundberg_approximation(
     model: Model, u: Capital, *, regime: ArrayLike | None = None
 ) -> Result:
-    """C exp(-R u), where C is the limit of exp(R u) ψ(u).
+    """C exp(-R u), where C is the limit of exp(R u) ψ(u). It is shaped like `u`.
 
     For a `Surplus`, C = (c - λμ) / θ'(R). For other models it is read off the solution far in the
     tail, to a relative 1e-4 or better.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.cramer_lundberg_approximation(book, 10.0):.6f}")  # 0.8 exp(-2)
+    0.108268
     """
     model, u = require_model(model), as_float(u, "u")
     if isinstance(model, Surplus):
@@ -90,7 +117,14 @@ def cramer_lundberg_approximation(
 def subexponential_approximation(model: Model, u: Capital) -> Result:
     """λ E max(Z - u, 0) / (c - λμ), the form of ψ(u) far out when claims have a heavy tail.
 
-    Rates are long-run averages, so it is the same from every regime. It converges slowly.
+    Rates are long-run averages, so it is the same from every regime. It converges slowly. The
+    result is shaped like `u`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> claims = dist.Pareto(shape=2.0, scale=1.0)
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=claims)
+    >>> print(f"{ruin.subexponential_approximation(book, 99.0):.4f}")  # 0.01 / 0.25
+    0.0400
     """
     return _subexponential(require_model(model), as_float(u, "u"))
 
@@ -100,6 +134,12 @@ def tilted(model: Model) -> Surplus | Regimes | Renewal:
 
     Claims are more frequent and larger, by the factor exp(R z), and ruin is certain. A `Cox`
     model must be a finite Markov chain, and gives `Regimes`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> doomed = ruin.tilted(book)
+    >>> print(f"{doomed.claim_rate:.4f} {doomed.claims.mean():.4f}")  # Both 1 / (1 - R).
+    1.2500 1.2500
     """
     return tilt_with_weights(require_model(model))[0]
 

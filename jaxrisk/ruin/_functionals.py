@@ -34,6 +34,12 @@ class Solution(eqx.Module):
         mesh_capitals: The nodes of the solver's mesh.
         mesh_values: The probability at those nodes, with a row for each starting regime.
         status: Has `ok`, and `message()` to say what went wrong.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> found = ruin.solve(book, 10.0)
+    >>> print(found.status.ok, found.error < 1e-8, len(found.mesh_values))
+    True True 1
     """
 
     value: Result
@@ -88,6 +94,11 @@ def solve(
         steps: The fewest time steps, 16 by default.
         max_steps: The most time steps, when rates vary in time. 4,096 by default.
         solver: An implicit, adaptive diffrax solver to use in place of the built-in one.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.solve(book, 10.0).value:.8f}")  # 0.8 exp(-2)
+    0.10826823
     """
     request = Request.of(model, horizon, regime, options)
     fields, status = _solution(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
@@ -106,6 +117,11 @@ def surface(
     """ψ(u, T) for every horizon T and capital u, with a row for each horizon.
 
     Each horizon has its own mesh, so a day and a century are equally accurate.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(ruin.surface(book, 0.0, [1.0, 10.0]).round(5))
+    [0.44499 0.729  ]
     """
     horizons = as_float(horizons, "horizons")
     if horizons.ndim != 1:
@@ -134,9 +150,14 @@ def gerber_shiu(
 
     τ is the time of ruin, and `discount` is a force. No penalty means 1, which gives the Laplace
     transform of τ. Ruin by oscillation pays penalty(0, 0). With a penalty, the tolerance is
-    relative to the result at a small capital.
+    relative to the result at a small capital. The result is shaped like `u`.
 
     The chance of ruin with a deficit above 2 is `penalty=lambda before, deficit: deficit > 2`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.gerber_shiu(book, 2.0, discount=0.375):.6f}")  # exp(-1) / 2
+    0.183940
     """
     function = None if penalty is None else Function.of(penalty, "penalty", 2).traced()
     payoff = Payoff(discount=scalar(discount, "discount"), penalty=function)
@@ -156,7 +177,12 @@ def time_moment(
     """E[τ^k; τ <= horizon] for the time of ruin τ. Divide by `probability` to condition on ruin.
 
     The tolerance is relative to the result, or to that at a small capital if it is larger. A
-    moment that is infinite is refused.
+    moment that is infinite is refused. The result is shaped like `u`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.time_moment(book, 0.0):.5f}")  # 0.8 / (1.25 - 1)
+    3.20000
     """
     payoff = Payoff(power=require_count(k, "k", 1, 8))
     request = Request.of(model, horizon, regime, options)
@@ -172,7 +198,13 @@ def expected_lifetime(
 ) -> Result:
     """E min(τ, horizon) for the time of ruin τ. The tolerance is relative to the horizon.
 
-    Without a horizon it is infinite, unless the reserve drifts toward certain ruin.
+    Without a horizon it is infinite, unless the reserve drifts toward certain ruin. The result is
+    shaped like `u`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=0.8, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.expected_lifetime(book, 1.0):.4f}")  # (u + 1) / (1 - 0.8)
+    10.0000
     """
     request, u = Request.of(model, horizon, regime, options), as_float(u, "u")
     found = Estimate.of(request, Payoff(power=1, from_horizon=horizon is not None))

@@ -17,7 +17,14 @@ Result = Float[Array, "*shape"]
 
 
 class Bounds(eqx.Module):
-    """lower <= ψ(u) <= upper, each shaped like `u`. It unpacks as `lower, upper`."""
+    """lower <= ψ(u) <= upper, each shaped like `u`. It unpacks as `lower, upper`.
+
+    >>> from jaxrisk import ruin
+    >>> book = ruin.Surplus(premium=0.0, volatility=1.0, investment=ruin.Growth(drift=0.5))
+    >>> lower, upper = ruin.Perpetuity(book).ruin_bounds(1.0)
+    >>> print(f"{lower:.6f} {upper:.6f}")  # Without claims, both are exact: 2 Φ(-1).
+    0.317311 0.317311
+    """
 
     lower: Result
     upper: Result

@@ -54,6 +54,12 @@ class Growth(eqx.Module):
 
     At the times of a Poisson process with rate `jump_rate`, S is multiplied by `jump_factor`,
     which is a positive number or a law.
+
+    >>> from jaxrisk import ruin
+    >>> shares = ruin.Growth(drift=0.07, volatility=0.2, jump_rate=0.1, jump_factor=0.7)
+    >>> book = ruin.Surplus(premium=1.0, volatility=1.0, investment=shares)
+    >>> print(book.investment.drift)
+    0.07
     """
 
     drift: Array
@@ -90,6 +96,11 @@ class Shock(eqx.Module):
 
     Each is a positive number or a law, and the two are independent. For dependent sizes, give
     several shocks, or give the law of their ratio as `investment`: only the ratio matters.
+
+    >>> from jaxrisk import ruin
+    >>> crisis = ruin.Shock(rate=0.05, investment=0.7, inflation=1.1)  # The reserve × 0.7 / 1.1.
+    >>> print(ruin.Surplus(premium=1.0, volatility=1.0, shocks=[crisis]).shocks[0].rate)
+    0.05
     """
 
     rate: Array
@@ -141,7 +152,12 @@ class Surplus(eqx.Module):
         shocks: Jumps that `investment` and `inflation` make together.
 
     Write functions with `jax.numpy`. Their jumps, as from `jnp.where`, are found and treated
-    exactly.
+    exactly. Each parameter is one number; use `jax.vmap` for several.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.probability(book, 0.0):.4f}")  # The claims over the premium.
+    0.8000
     """
 
     premium: Array | Function

@@ -52,11 +52,16 @@ def premium(
     regime: ArrayLike | None = None,
     **options: Unpack[Options],
 ) -> Float[Array, ""]:
-    """The yearly premium at which ψ(u) = `target`.
+    """The yearly premium at which ψ(u) = `target`, for one capital and one target.
 
     A premium that varies with time, reserve, regime or count is scaled as a whole. The result is
     then its value at the start: at time zero, capital `u` and the starting regime, or the mean
     over a stationary start. The tolerance applies as in `capital`.
+
+    >>> from jaxrisk import distributions as dist, ruin
+    >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
+    >>> print(f"{ruin.premium(book, 0.0, target=0.5):.5f}")  # ψ(0) is the claims over the premium.
+    2.00000
     """
     u, target = as_float(u, "u"), as_float(target, "target")
     require_scalar(u, "u")
