@@ -1,4 +1,4 @@
-"""Every solver and its gradient lower for CUDA, with no call to the host. Nothing is run."""
+"""Every solver and its gradient lower for several CUDA devices, with no call to the host. Nothing is run."""
 
 import jax
 import jax.numpy as jnp
@@ -84,6 +84,10 @@ def test_a_solver_and_its_gradient_lower(name):
     def summed(x):
         return sum(leaf.sum() for leaf in jax.tree.leaves(SOLVERS[name](x)))
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(summed)), platforms=["cuda"])(0.5)
+    mesh, rows = jax.sharding.AbstractMesh((2,), ("rows",)), jax.sharding.PartitionSpec("rows")
+    settings = {"mesh": mesh, "in_specs": rows, "out_specs": rows, "check_vma": False}
+    spread = jax.shard_map(jax.vmap(jax.value_and_grad(summed)), **settings)
+    shape = jax.ShapeDtypeStruct((4,), float, sharding=jax.sharding.NamedSharding(mesh, rows))
+    exported = jax.export.export(jax.jit(spread), platforms=["cuda"])(shape)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()

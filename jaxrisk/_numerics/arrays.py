@@ -87,3 +87,10 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, default: ArrayLike = 0.
     """The quotient, or `default` for a zero denominator, with no NaN in the gradient."""
     zero = jnp.asarray(denominator) == 0
     return jnp.where(zero, default, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def stored(values: Any) -> Any:
+    """The same values, computed once. XLA copies cheap arithmetic into every kernel that reads it,
+    but not a division."""
+    one = jax.lax.optimization_barrier(jnp.ones(()))
+    return jax.tree.map(lambda value: value / one, values)

@@ -18,7 +18,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrisk._numerics.arrays import is_traced, require_scalar
 from jaxrisk._numerics.functions import trace_functions
-from jaxrisk._numerics.undefined import undefined_slope, without_derivative  # noqa: F401
 
 P = ParamSpec("P")
 T = TypeVar("T")

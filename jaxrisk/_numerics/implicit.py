@@ -6,9 +6,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.forward import moving_tangents
 
 
@@ -42,6 +42,6 @@ def as_root(equations: Callable[[Any, Array], Array], f: Any, root: Array) -> Ar
 
         at = {place: leaves[place] for place in moving}
         _, change = jax.jvp(lambda moved: residual(moved, root), (at,), (moving,))
-        return root, -jnp.linalg.solve(jax.jacfwd(residual, 1)(at, root), change)
+        return root, -linear_solve(jax.jacfwd(residual, 1)(at, root), change)
 
     return known(leaves, jax.lax.stop_gradient(root))

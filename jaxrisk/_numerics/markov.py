@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.dense import linear_solve
 
 Square = Float[Array, "state state"]
 
@@ -43,7 +44,7 @@ def stationary(generator: Square, unique: Array) -> Float[Array, " state"]:
     if size == 1:
         return jnp.ones(1)
     system = jnp.where(unique, _normalised(generator).T + 1, size * jnp.eye(size))
-    return jnp.linalg.solve(system, jnp.ones(size))
+    return linear_solve(system, jnp.ones(size))
 
 
 def perron_gap(matrix: Square, pivot: Array) -> tuple[Float[Array, ""], Float[Array, " state"]]:
@@ -57,5 +58,5 @@ def perron_gap(matrix: Square, pivot: Array) -> tuple[Float[Array, ""], Float[Ar
         return matrix[0, 0], jnp.ones(1)
     chosen = jnp.arange(len(matrix)) == pivot
     system = jnp.where(chosen[:, None], chosen, -matrix)
-    vector, witness = jnp.linalg.solve(system, jnp.stack([chosen, ~chosen], 1).astype(float)).T
+    vector, witness = linear_solve(system, jnp.stack([chosen, ~chosen], 1).astype(float)).T
     return jnp.where(jnp.all((witness > 0) | chosen), matrix[pivot] @ vector, jnp.inf), vector

@@ -10,6 +10,7 @@ import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.dense import linear_solve
 
 Vector = Float[Array, " unknown"]
 Linearised = Callable[[Vector], tuple[Vector, Float[Array, "unknown unknown"]]]
@@ -51,8 +52,8 @@ class _DampedNewton(optx.AbstractRootFinder):
         def length(step: Array) -> Array:
             return jnp.linalg.norm(step / (jnp.abs(old.point) + old.typical))
 
-        step = -jnp.linalg.solve(jacobian, value)
-        left = length(jnp.linalg.solve(old.jacobian, value))
+        step = -linear_solve(jacobian, value)
+        left = length(linear_solve(old.jacobian, value))
         is_closer = ~old.started | (left <= (1 - old.damping / 1000) * length(old.step))
         accepted = is_closer & jnp.isfinite(step).all() & jnp.isfinite(jacobian).all()
         damping = jnp.minimum(1.0, 10 / jnp.max(jnp.abs(step) / (jnp.abs(y) + old.typical)))

@@ -1,4 +1,4 @@
-"""Gauss quadrature and Legendre polynomials on the unit interval."""
+"""Gauss and Radau quadrature, and Legendre polynomials on the unit interval."""
 
 import functools
 
@@ -21,6 +21,23 @@ def gauss_panels(
     nodes, weights = gauss(count)
     widths = jnp.diff(edges)[..., None]
     return edges[..., :-1, None] + widths * nodes, widths * weights
+
+
+@functools.cache
+def radau(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of Radau IIA, and the matrix that integrates from zero to each."""
+    series = np.polynomial.legendre
+    roots = np.sort(series.legroots([0] * (count - 1) + [-1, 1]).real)
+    roots[-1] = 1.0
+    lagrange = np.linalg.inv(series.legvander(roots, count - 1))
+    return (roots + 1) / 2, series.legval(roots, series.legint(lagrange, lbnd=-1)).T / 2
+
+
+def radau_pair(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """That rule, and one with two stages fewer, padded so that one compiled solve serves both."""
+    (nodes, matrix), (fewer, smaller) = radau(count), radau(count - 2)
+    padded = np.pad(fewer, (2, 0), "edge"), np.pad(smaller, (2, 0))
+    return np.stack([nodes, padded[0]]), np.stack([matrix, padded[1]])
 
 
 def legendre(x: Float[Array, "*shape"], count: int) -> Float[Array, "*shape count"]:

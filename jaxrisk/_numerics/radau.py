@@ -1,4 +1,4 @@
-"""A Radau IIA step for stiff linear systems, as a diffrax solver.
+"""A Radau IIA step for large stiff linear systems, as a diffrax solver.
 
 It is L-stable and of order 11, and its stages decouple into three complex linear solves. With
 constant coefficients and steps, those are factored once for the whole integration.
@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from jaxrisk._numerics.polynomials import radau
 
 _STAGES = 6
 _MOST_ITERATIONS = 24
@@ -33,17 +35,13 @@ class _Tableau(NamedTuple):
 
 @functools.cache
 def _tableau() -> _Tableau:
-    legendre = np.polynomial.legendre
-    roots = legendre.legroots([0] * (_STAGES - 1) + [-1, 1]).real
-    basis = np.linalg.inv(legendre.legvander(roots, _STAGES - 1))
-    matrix = legendre.legval(roots, legendre.legint(basis, lbnd=-1)).T / 2
+    nodes, matrix = radau(_STAGES)
     values, vectors = np.linalg.eig(matrix)
     upper = np.imag(values) > 0
-    slope = legendre.legval(-1, basis) @ np.linalg.inv(matrix)
+    powers = np.polynomial.legendre.legvander(2 * np.append(0, nodes) - 1, _STAGES - 1)
+    slope = powers[0] @ np.linalg.inv(matrix @ powers[1:])
     inverse = np.linalg.inv(vectors)
-    return _Tableau(
-        (roots + 1) / 2, matrix, values[upper], inverse[upper], vectors[:, upper], slope
-    )
+    return _Tableau(nodes, matrix, values[upper], inverse[upper], vectors[:, upper], slope)
 
 
 def factor_stages(resolvent: Resolvent, step: Any) -> Solves:

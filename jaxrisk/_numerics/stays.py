@@ -16,11 +16,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.arrays import divide, stored
 from jaxrisk._numerics.chronicle import Chronicle
 from jaxrisk._numerics.clocks import TIE, Moment, Stay
 from jaxrisk._numerics.forward import largest_over_tangents
-from jaxrisk._numerics.linear_solvers import stored
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
 from jaxrisk._numerics.undefined import undefined_slope
 

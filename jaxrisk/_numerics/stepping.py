@@ -13,17 +13,19 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from jaxrisk._numerics.arrays import stored
 from jaxrisk._numerics.clocks import TIE, Marks, Moment, Timeline
 from jaxrisk._numerics.forward import largest_over_tangents
-from jaxrisk._numerics.linear_solvers import LinearRadau, Pair, UnrolledDopri8, stored
+from jaxrisk._numerics.small_systems import LinearRadau, Pair, UnrolledDopri8
 from jaxrisk._numerics.undefined import undefined_slope
 
 MAX_STEPS = 200_000
 NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is absolute.
 
-_MOST_UNROLLED = 12  # With more unknowns in the state, the explicit step compiles too slowly.
+_MOST_UNROLLED = 12  # With more unknowns in the state, unrolled stages compile too slowly.
 _SAFETY = 0.8
 _ROUNDING = 1e-13
 _DERIVATIVE_SLACK = 10.0
@@ -74,10 +76,10 @@ def march(
     """Solves from the timeline's start until the clock in place `last` rings.
 
     It stops short, unfinished, where the slope is not finite, and at once unless `wanted`.
-    The default solver is implicit, and compiles quickly. In a `wide` batch, an explicit step takes
-    its place whenever no member is stiff.
+    The default solver is implicit, and compiles quickly. In a `wide` batch or with many unknowns,
+    an explicit step takes its place whenever no member is stiff.
     """
-    if solver is None and (not wide or len(y[0]) > _MOST_UNROLLED):
+    if solver is None and not wide and len(y[0]) <= _MOST_UNROLLED:
         solver = LinearRadau()
     span = jax.lax.stop_gradient(jnp.maximum(timeline.end - timeline.start, TIE))
     narrowest = _ROUNDING * jax.lax.stop_gradient(jnp.abs(timeline.start) + span)
@@ -158,17 +160,20 @@ def _attempt(
     term = diffrax.ODETerm(lambda t, y, _: equation.slope(now._replace(elapsed=t), y[0]))
 
     def step(solver: diffrax.AbstractSolver) -> tuple[Pair, Pair]:
-        zero = jnp.zeros(())
-        state = solver.init(term, zero, width, y, None)
-        y1, errors, _, _, result = solver.step(term, zero, width, y, None, state, False)
-        if not isinstance(solver, UnrolledDopri8 | LinearRadau):
-            solved = result == diffrax.RESULTS.successful
-            errors = jax.tree.map(lambda error: jnp.where(solved, error, jnp.inf), errors)
-        return y1, errors
+        if isinstance(solver, UnrolledDopri8 | LinearRadau):
+            return solver.step(term, jnp.zeros(()), width, y, None, None, False)[:2]
+        # diffrax's own solvers are much faster on one vector than on many scalars.
+        vector, unravel = ravel_pytree(y)
+        stacked = diffrax.ODETerm(lambda t, x, _: ravel_pytree(term.vf(t, unravel(x), None))[0])
+        solver, span = _standalone(solver), (jnp.zeros(()), width, vector, None)
+        y1, errors, _, _, result = solver.step(stacked, *span, solver.init(stacked, *span), False)
+        errors = jnp.where(result == diffrax.RESULTS.successful, errors, jnp.inf)
+        return unravel(y1), unravel(errors)
 
     if solver is not None:
-        return *step(_standalone(solver)), solver.order(term)
-    explicit, implicit = UnrolledDopri8(), LinearRadau()
+        return *step(solver), solver.order(term)
+    explicit = UnrolledDopri8() if len(y[0]) <= _MOST_UNROLLED else diffrax.Dopri8()
+    implicit = LinearRadau()
     # Stiff: too many explicit steps lie ahead, or this one would be unstable.
     reach = jnp.maximum((end - now.start) / 100, width / 3)
     stiff = running & (width > TIE) & (equation.pace(now._replace(elapsed=width)) * reach > 1)

@@ -14,8 +14,8 @@ from jaxrisk._numerics.checks import Check, Status
 from jaxrisk._numerics.clocks import Coefficient, Timeline
 from jaxrisk.cli._job import Shock
 from jaxrisk.io._life_model import Case
+from jaxrisk.life._arguments import as_tolerance
 from jaxrisk.life._interest import AbstractInterest
-from jaxrisk.life._reserves import as_tolerance
 from jaxrisk.life._stay_valuation import duration_check, stay_checks
 from jaxrisk.sensitivity._stresses import apply_all
 
@@ -108,14 +108,6 @@ class _ParallelShift(AbstractInterest):
 
     interest: Any
     shift: Array
-
-    @property
-    def annual(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return None if self.interest.annual is None else self.interest.annual + self.shift
-
-    @property
-    def force(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return None if self.interest.force is None else self.interest.force + self.shift
 
     def _force(self, timeline: Timeline) -> Coefficient:
         shifted = eqx.tree_at(_rates, self.interest, replace_fn=lambda x: x + self.shift)

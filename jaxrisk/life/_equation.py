@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.clocks import Coefficient, Moment, ceil, floor
-from jaxrisk._numerics.linear_solvers import Pair
+from jaxrisk._numerics.small_systems import Pair
 from jaxrisk.life._basis import Basis, Transition, intensity_name
 from jaxrisk.life._intensities import Insured, hazard
 from jaxrisk.life._policy import (

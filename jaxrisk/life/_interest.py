@@ -17,18 +17,22 @@ Extrapolation = Literal["flat_forward", "flat_spot"] | None
 
 
 class AbstractInterest(eqx.Module):
+    @abc.abstractmethod
+    def _force(self, timeline: Timeline) -> Coefficient: ...
+
+    @abc.abstractmethod
+    def _checks(self, start: Array, end: Array) -> list[Check]: ...
+
+
+class Quoted(AbstractInterest):
+    """Interest given either as `annual` rates or as a `force`."""
+
     annual: eqx.AbstractVar[Any]
     force: eqx.AbstractVar[Any]
 
     def _rates(self) -> tuple[str, Any]:
         """The name of the field that is given, and its value."""
         return ("annual", self.annual) if self.force is None else ("force", self.force)
-
-    @abc.abstractmethod
-    def _force(self, timeline: Timeline) -> Coefficient: ...
-
-    @abc.abstractmethod
-    def _checks(self, start: Array, end: Array) -> list[Check]: ...
 
 
 def _require_one(kind: str, annual: Any, force: Any) -> None:
@@ -43,7 +47,7 @@ def _rate_check(name: str, rate: Array) -> Check:
     return Check(jnp.isfinite(rate) & (rate > -1), message, (rate,))
 
 
-class Interest(AbstractInterest):
+class Interest(Quoted):
     """An `annual` effective rate i, or a `force` of interest log(1 + i).
 
     Either is a number or a function of the time since issue.
@@ -81,7 +85,7 @@ class Interest(AbstractInterest):
         return [finite(f"{name} of the interest", rate), _rate_check(name, rate)]
 
 
-class _Curve(AbstractInterest):
+class _Curve(Quoted):
     """A force of interest that is constant between maturities."""
 
     maturities: Float[Array, " maturity"]

@@ -20,8 +20,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.checks import Check, accurate
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.forward import by_forward_mode
-from jaxrisk._numerics.linear_solvers import _radau
+from jaxrisk._numerics.polynomials import radau_pair
 from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._panels import STAGES, Graph, Mesh, Panel, Report, Terms, cut, repeat, row, where
@@ -128,7 +129,7 @@ class Step:
         system = jnp.diag(jnp.tile(~self.closed, STAGES).astype(float)) - coupling
         known = self._weights.reshape(self._weights.shape + (1,) * (source.ndim - 2)) * source
         known = known.sum(1) + jnp.where(self.closed, 0.0, last.T).T
-        return jnp.linalg.solve(system, known.reshape(STAGES * size, -1)).reshape(source.shape)
+        return linear_solve(system, known.reshape(STAGES * size, -1)).reshape(source.shape)
 
 
 def backward(mesh: Mesh, step: Callable[[Array, Panel, T], T], last: T) -> T:
@@ -184,11 +185,7 @@ class Moments(NamedTuple):
 
 
 def _moments(order: int, years: int, graph: Graph, mesh: Mesh, tolerance: Array) -> Moments:
-    # The rule of lower order is padded with idle stages, so that one compiled sweep serves both.
-    rules = [(_radau(count), (STAGES - count, 0)) for count in (STAGES, STAGES - 2)]
-    nodes = jnp.stack([np.pad(rule[0], pad, "edge") for rule, pad in rules])
-    matrices = jnp.stack([np.pad(rule[1], pad) for rule, pad in rules])
-    both = jax.vmap(functools.partial(_sweep, graph, mesh, order, years))((nodes, matrices))
+    both = jax.vmap(functools.partial(_sweep, graph, mesh, order, years))(radau_pair(STAGES))
     mean, central = both.reserves[:, graph.first], both.central[:, :, graph.first]
     values, size = jnp.hstack([mean[:, None], central]), jax.lax.stop_gradient(both.size[0])
     spread = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(central[0, 0]))) + _ROUNDING * size

@@ -15,12 +15,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.clocks import TIE
-from jaxrisk._numerics.linear_solvers import _radau
-from jaxrisk._numerics.polynomials import gauss
+from jaxrisk._numerics.polynomials import gauss, radau
 from jaxrisk.life._moments import Step, doubt
 from jaxrisk.life._panels import NODES, STAGES, TO_LEGENDRE, Graph, Mesh, repeat, row, where
 
-WEIGHTS = _radau(STAGES)[1][-1]
+WEIGHTS = radau(STAGES)[1][-1]
 TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))  # Of a variable from -1 to 1 on the panel.
 
 _CERTAIN = 36.0  # As a hazard over one panel, it leaves nobody.
@@ -62,7 +61,7 @@ class Table(NamedTuple):
 
 
 def tabulate(graph: Graph, mesh: Mesh) -> Table:
-    sources, targets, rule = graph.sources, graph.targets, _radau(STAGES)
+    sources, targets, rule = graph.sources, graph.targets, radau(STAGES)
 
     def visit(place: Array, carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], Outcomes]:
         # Money is carried to the end of the term here, and discounted afterwards.

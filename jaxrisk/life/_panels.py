@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import TIE, Every, Marks, Moment
-from jaxrisk._numerics.linear_solvers import _radau
+from jaxrisk._numerics.polynomials import radau
 from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._equation import Kolmogorov, Stream
@@ -24,7 +24,7 @@ from jaxrisk.life._schedule import Schedule
 T = TypeVar("T")
 
 STAGES = 9
-NODES = 1 - _radau(STAGES)[0]  # From just short of a panel's end back to its start.
+NODES = 1 - radau(STAGES)[0]  # From just short of a panel's end back to its start.
 TO_LEGENDRE = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, STAGES - 1))
 
 _FEWEST = 32

@@ -11,13 +11,13 @@ from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.clocks import Coefficient, Moment, Timeline
 from jaxrisk._numerics.exponential import expm1
 from jaxrisk._numerics.markov import with_diagonal
-from jaxrisk.life._interest import AbstractInterest, _rate_check, _require_one
+from jaxrisk.life._interest import Quoted, _rate_check, _require_one
 
 _HALVINGS = 28
 _MOST_SWITCHES = 1e6  # So many halvings serve up to this many.
 
 
-class MarkovInterest(AbstractInterest):
+class MarkovInterest(Quoted):
     """Rates, `annual` or as a `force`, between which a chain with this `generator` moves.
 
     The chain is independent of the life. `regime` is the place of the rate in force at the time

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._numerics.clocks import Moment
-from jaxrisk._numerics.linear_solvers import Pair
+from jaxrisk._numerics.small_systems import Pair
 from jaxrisk.life._basis import Basis
 from jaxrisk.life._equation import Book, Flows, Kolmogorov
 from jaxrisk.life._schedule import Schedule

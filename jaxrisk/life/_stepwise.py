@@ -19,7 +19,7 @@ from jaxrisk._numerics.batches import WIDE, members
 from jaxrisk._numerics.clocks import TIE, Clock, Every, Listed, Marks, Moment, Once, ceil, floor
 from jaxrisk._numerics.exponential import mean_growth
 from jaxrisk._numerics.functions import Function, depends_on_argument
-from jaxrisk._numerics.linear_solvers import Pair
+from jaxrisk._numerics.small_systems import Pair
 from jaxrisk._numerics.stepping import Progress
 from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.life._basis import Basis

@@ -7,7 +7,7 @@ from jaxrisk._numerics.undefined import undefined_slope
 
 
 def product(x):
-    return x[0] * x[1] + undefined_slope(jnp.array([False, True]), x[0])
+    return x[0] * x[1] + undefined_slope(jnp.array([False, True]), x[0], is_final=True)
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
@@ -21,3 +21,12 @@ def test_the_second_derivative_is_nan_too():
     found = jax.hessian(product)(jnp.array([1.0, 2.0]))
     np.testing.assert_array_equal(found[:, 1], [[1, 0], [1, 0]])
     assert np.isnan(found[1, 0, 0])
+
+
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+def test_a_cancellation_does_not_hide_it(jacobian):
+    def difference(x):
+        zero = undefined_slope(True, x[0])
+        return (x[1] + zero) - zero
+
+    np.testing.assert_array_equal(jacobian(difference)(jnp.ones(2)), [np.nan, 1])

@@ -1,4 +1,4 @@
-"""Two diffrax solvers for linear equations whose unknown is a pair (state, integrals).
+"""Two diffrax solvers for small linear equations whose unknown is a pair (state, integrals).
 
 Both parts are tuples of scalars, which under `vmap` become one contiguous array each. The
 derivative is linear in the state, and does not depend on the integrals.
@@ -13,14 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._numerics.arrays import stored
+from jaxrisk._numerics.dense import linear_solve
+from jaxrisk._numerics.polynomials import radau_pair
+
 Pair = tuple[tuple[Array, ...], tuple[Array, ...]]
-
-
-def stored(values: Any) -> Any:
-    """The same values, computed once. XLA copies cheap arithmetic into every kernel that reads it,
-    but not a division."""
-    one = jax.lax.optimization_barrier(jnp.ones(()))
-    return jax.tree.map(lambda value: value / one, values)
 
 
 class _Stateless(diffrax.AbstractAdaptiveSolver):
@@ -69,29 +66,19 @@ class UnrolledDopri8(_Stateless):
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-@functools.cache
-def _radau(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of Radau IIA, and the matrix that integrates from zero to each."""
-    legendre = np.polynomial.legendre
-    roots = np.sort(legendre.legroots([0] * (count - 1) + [-1, 1]))
-    roots[-1] = 1.0
-    lagrange = np.linalg.inv(legendre.legvander(roots, count - 1))
-    return (roots + 1) / 2, legendre.legval(roots, legendre.legint(lagrange, lbnd=-1)).T / 2
-
-
 class LinearRadau(_Stateless):
     """Radau IIA of order 17, checked against order 13. It is L-stable, and needs no iteration."""
 
-    _STAGES: ClassVar[tuple[int, int]] = (9, 7)
+    _STAGES: ClassVar[int] = 9
 
     def order(self, terms: Any) -> int:
-        return 2 * self._STAGES[1]  # The power of the step in the error estimate.
+        return 2 * (self._STAGES - 2)  # The power of the step in the error estimate.
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         width, size = t1 - t0, len(y0[0])
-        state, stages = jnp.stack(y0[0]), self._STAGES[0]
+        state, stages = jnp.stack(y0[0]), self._STAGES
 
         def slope(time: Array, state: Array) -> Array:
             return jnp.stack(jax.tree.leaves(terms.vf(time, (tuple(state), y0[1]), args)))
@@ -103,14 +90,11 @@ class LinearRadau(_Stateless):
             slopes = width * jax.vmap(matrix)(nodes)
             coupling = integrate[:, None, :, None] * slopes[:, :size].transpose(1, 0, 2)
             system = jnp.eye(stages * size) - coupling.reshape(stages * size, -1)
-            values = jnp.linalg.solve(system, jnp.tile(state, stages)).reshape(stages, size)
+            values = linear_solve(system, jnp.tile(state, stages)).reshape(stages, size)
             gained = slopes[:, size:] * values[:, None, :] * integrate[-1][:, None, None]
             return jnp.concatenate([values[-1], gained.sum((0, 2))])
 
-        # The lower order is padded with idle stages, so that one compiled solve serves both.
-        rules = [(_radau(count), (stages - count, 0)) for count in self._STAGES]
-        nodes = np.stack([np.pad(rule[0], pad, "edge") for rule, pad in rules])
-        matrices = np.stack([np.pad(rule[1], pad) for rule, pad in rules])
+        nodes, matrices = radau_pair(stages)
         high, low = jax.vmap(collocate)(jnp.asarray(nodes), jnp.asarray(matrices))
         y1 = tuple(high[:size]), tuple(y + gain for y, gain in zip(y0[1], high[size:], strict=True))
         error = tuple((high - low)[:size]), tuple((high - low)[size:])
