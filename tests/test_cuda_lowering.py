@@ -1,4 +1,4 @@
-"""Every solver and its gradient lower for several CUDA devices, with no call to the host. Nothing is run."""
+"""Every solver and its gradient lower for two CUDA devices, with no host call. Nothing is run."""
 
 import jax
 import jax.numpy as jnp
