@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 # A function of whether it is one of a wide batch, and of leaves. The first guesses its effort.
 Flat = Callable[[bool, list[Array]], Any]
+Derive = Callable[[Flat], Flat]  # Adds derivatives, and lets any leaf have leading batch axes.
 
 WIDE = 256  # From this many on, a batch repays a slower compilation.
 _BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
@@ -26,13 +27,16 @@ def _counter(count: int) -> Callable[[list[Array]], Array]:
     return counted
 
 
-def in_turn(function: Flat) -> Callable[[list[Array]], Any]:
-    return jax.custom_batching.sequential_vmap(lambda leaves: function(False, leaves))
+def in_turn(function: Flat, derive: Derive) -> Callable[[list[Array]], Any]:
+    return jax.custom_batching.sequential_vmap(lambda leaves: derive(function)(False, leaves))
 
 
-def in_blocks(function: Flat, count: int = 1) -> Callable[[list[Array]], Any]:
-    """`function`, which stands for `count` solves already, with a rule for `vmap`."""
-    wrapped = jax.custom_batching.custom_vmap(lambda leaves: function(count >= WIDE, leaves))
+def in_blocks(function: Flat, derive: Derive, count: int = 1) -> Callable[[list[Array]], Any]:
+    """`derive(function)`, which stands for `count` solves already, with a rule for `vmap`.
+
+    It derives a whole block at once. That leaves the block as the last axis, which XLA vectorises.
+    """
+    wrapped = jax.custom_batching.custom_vmap(lambda x: derive(function)(count >= WIDE, x))
 
     @wrapped.def_vmap
     def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
@@ -40,22 +44,26 @@ def in_blocks(function: Flat, count: int = 1) -> Callable[[list[Array]], Any]:
         blocks = -(-size * count // _BLOCK) if size > 1 else 1
         block = -(-size // max(blocks, 1))
 
+        def mapped(wide: bool, leaves: list[Array]) -> Any:
+            own, shared = eqx.partition(leaves, batched)
+            return jax.vmap(lambda own: function(wide, eqx.combine(own, shared)))(own)
+
         def batch(wide: bool, leaves: list[Array]) -> Any:
             def solve(own: Any) -> Any:
-                return function(wide, eqx.combine(own, shared))
+                return derive(mapped)(wide, eqx.combine(own, shared))
 
             own, shared = eqx.partition(leaves, batched)
             if blocks <= 1:
-                return jax.vmap(solve)(own)
+                return solve(own)
             order = (
                 _rough_order(leaves[0].reshape(size, -1).max(1)) if batched[0] else jnp.arange(size)
             )
             rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
-            solved = jax.lax.map(jax.vmap(solve), jax.tree.map(lambda x: x[rows], own))
+            solved = jax.lax.map(solve, jax.tree.map(lambda x: x[rows], own))
             back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
             return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
 
-        result = in_blocks(batch, count * block)(leaves)
+        result = in_blocks(batch, lambda plain: plain, count * block)(leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

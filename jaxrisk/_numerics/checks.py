@@ -16,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import is_traced, require_scalar
+from jaxrisk._numerics.arrays import Layout, distinct_arrays, is_traced, require_scalar
 from jaxrisk._numerics.functions import trace_functions
 
 P = ParamSpec("P")
@@ -148,16 +148,17 @@ def reported(core: Callable[P, tuple[T, Status]]) -> Callable[P, tuple[T, Status
     `as_float` first.
     """
 
-    @eqx.filter_jit
-    @functools.wraps(core)
-    def compiled(*args: Any, **kwargs: Any) -> tuple[T, Status]:
+    def solve(arrays: list[Array], layout: Layout) -> tuple[T, Status]:
+        args, kwargs = layout(arrays)
         result, status = core(*args, **kwargs)
-        return nan_unless(status.ok, result, (args, kwargs)), status
+        return nan_unless(status.ok, result, arrays), status
+
+    solve.__name__ = core.__name__  # For profiles and compilation logs.
+    compiled = eqx.filter_jit(solve)
 
     @functools.wraps(core)
     def call(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Status]:
-        traced_args, traced_kwargs = trace_functions((args, kwargs))
-        return compiled(*traced_args, **traced_kwargs)
+        return compiled(*distinct_arrays(trace_functions((args, kwargs))))
 
     return call
 

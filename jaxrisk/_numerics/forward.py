@@ -4,14 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrisk._numerics.batches import Flat, in_blocks, in_turn
+from jaxrisk._numerics.arrays import distinct_arrays
+from jaxrisk._numerics.batches import Derive, Flat, in_blocks, in_turn
 
 T = TypeVar("T")
 
@@ -34,13 +34,13 @@ def by_forward_mode(function: Callable[..., T], bulky: bool = False) -> Callable
     """
 
     def call(*args: Any, effort: Array) -> T:
-        arrays, static = eqx.partition(args, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
+        leaves, rebuild = distinct_arrays(args)
 
         def flat(wide: bool, leaves: list[Array]) -> T:
-            return function(wide, *eqx.combine(jax.tree.unflatten(structure, leaves[1:]), static))
+            return function(wide, *rebuild(leaves[1:]))
 
-        return _with_jacobian_rule(flat, bulky)([jax.lax.stop_gradient(effort), *leaves])
+        solve = _with_jacobian_rule(flat, lambda plain: plain, bulky)
+        return solve([jax.lax.stop_gradient(effort), *leaves])
 
     return call
 
@@ -54,37 +54,48 @@ def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
     }
 
 
-def _with_jacobian_rule(function: Flat, bulky: bool) -> Callable[[list[Array]], Any]:
+def _with_jacobian_rule(
+    function: Flat, derive: Derive, bulky: bool
+) -> Callable[[list[Array]], Any]:
     batched = in_turn if bulky else in_blocks
-    wrapped = jax.custom_jvp(lambda leaves: batched(function)(leaves))
+    wrapped = jax.custom_jvp(lambda leaves: batched(function, derive)(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         moving = moving_tangents(tangents[0])
-        places = list(moving)
+        shapes = {place: jnp.shape(tangent) for place, tangent in moving.items()}
 
-        def value_and_jacobian(wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
-            point, unravel = ravel_pytree({place: leaves[place] for place in places})
+        def further(plain: Flat) -> Flat:
+            return functools.partial(_value_and_jacobian, derive(plain), shapes, bulky)
 
-            def moved(point: Array) -> Any:
-                replaced = unravel(point)
-                return function(wide, [replaced.get(place, x) for place, x in enumerate(leaves)])
-
-            along = functools.partial(jax.jvp, moved, (point,))
-            columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
-            if not bulky or point.size <= _BULKY_DIRECTIONS:
-                return columns((jnp.eye(point.size),))
-            rows = jnp.eye(point.size + -point.size % _BULKY_DIRECTIONS, point.size)
-            values, parts = jax.lax.map(columns, (rows.reshape(-1, _BULKY_DIRECTIONS, point.size),))
-            value = jax.tree.map(lambda x: x[0], values)
-            joined = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1)[..., : point.size], parts)
-            return value, joined
-
-        value, jacobian = _with_jacobian_rule(value_and_jacobian, bulky)(primals[0])
+        value, jacobian = _with_jacobian_rule(function, further, bulky)(primals[0])
         direction, _ = ravel_pytree(moving)
         return value, jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
 
     return wrapped
+
+
+def _value_and_jacobian(
+    function: Flat, shapes: dict[int, tuple[int, ...]], bulky: bool, wide: bool, leaves: list[Array]
+) -> tuple[Any, Any]:
+    """In the leaves at the places of `shapes`, with the directions as a last axis."""
+    zeros, unravel = ravel_pytree({place: jnp.zeros(shape) for place, shape in shapes.items()})
+    point, size = {place: jnp.asarray(leaves[place], float) for place in shapes}, zeros.size
+
+    def moved(replaced: dict[int, Array]) -> Any:
+        return function(wide, [replaced.get(place, x) for place, x in enumerate(leaves)])
+
+    def along(direction: Array) -> tuple[Any, Any]:
+        spread = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), unravel(direction), point)
+        return jax.jvp(moved, (point,), (spread,))
+
+    columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
+    if not bulky or size <= _BULKY_DIRECTIONS:
+        return columns(jnp.eye(size))
+    rows = jnp.eye(size + -size % _BULKY_DIRECTIONS, size)
+    values, parts = jax.lax.map(columns, rows.reshape(-1, _BULKY_DIRECTIONS, size))
+    joined = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1)[..., :size], parts)
+    return jax.tree.map(lambda x: x[0], values), joined
 
 
 def _zeros_from(x: Array) -> Array:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._numerics.arrays import stored
 from jaxrisk._numerics.batches import WIDE, members
 from jaxrisk._numerics.clocks import TIE, Clock, Every, Listed, Marks, Moment, Once, ceil, floor
 from jaxrisk._numerics.exponential import mean_growth
@@ -115,6 +116,7 @@ class Stepwise:
         (p, *waiting), integrals = equation.begin(now, old.y)
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
         (growth, *claims), paid = equation.slope(now, unit)
+        growth = stored(growth)
         moves = old.running & jnp.isfinite(growth)
         date = jnp.where(moves, date, old.time)
         rings, gap = [ring & moves for ring in rings], date - old.time
