@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jaxrisk
 from jaxrisk import cli
+from jaxrisk._numerics.checks import Status
 
 PINNED = Path(__file__).with_name("public_api.txt")
 
@@ -35,7 +36,8 @@ def describe(name, thing):
     )
     yield name + (signature(thing.__init__) if is_built else "")
     for member in sorted({*fields, *dir(thing)}):
-        if not member.startswith("_"):
+        is_own = any(member in vars(x) for x in thing.__mro__ if "jaxrisk" in x.__module__)
+        if not member.startswith("_") or (is_own and member in ("__call__", "__getitem__")):
             value = getattr(thing, member, None)
             yield f"{name}.{member}" + (signature(value) if inspect.isroutine(value) else "")
 
@@ -46,6 +48,7 @@ def public_api():
             loaded = importlib.import_module(f"jaxrisk.{module.name}")
             for name in loaded.__all__:
                 yield from describe(f"{module.name}.{name}", getattr(loaded, name))
+    yield from ("status.ok", "status.message" + signature(Status.message))
     for command in cli.new, cli.check, cli.run:
         yield f"jaxrisk {command.__name__} {signature(command)}"
 

@@ -109,6 +109,10 @@ def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
+def finite_part(x: ArrayLike) -> Array:
+    return jnp.where(jnp.isinf(x), 0.0, x)
+
+
 def within(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Removes rounding past a bound. The derivative stays: a value on its bound may have one."""
     return x + jax.lax.stop_gradient(jnp.clip(x, low, high) - x)

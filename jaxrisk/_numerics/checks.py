@@ -150,7 +150,7 @@ def reported(core: Callable[P, tuple[T, Status]]) -> Callable[P, tuple[T, Status
 
     def solve(arrays: list[Array], layout: Layout) -> tuple[T, Status]:
         args, kwargs = layout(arrays)
-        result, status = core(*args, **kwargs)
+        result, status = core(*args, **kwargs)  # pyright: ignore[reportCallIssue]
         return nan_unless(status.ok, result, arrays), status
 
     solve.__name__ = core.__name__  # For profiles and compilation logs.

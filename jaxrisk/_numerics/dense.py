@@ -1,4 +1,4 @@
-"""LU solves that are safe under `vmap`. Use these, and never `jnp.linalg.solve`.
+"""Dense linear algebra that is safe under `vmap`. Use it in place of `jnp.linalg`.
 
 On a CPU, jaxlib hands a batch of matrices to XLA's thread pool and waits for it on one of the
 pool's own threads. Once every thread waits so, the program hangs: two batches on two cores are
@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Inexact
 
@@ -41,15 +41,20 @@ def factor(matrix: Inexact[Array, "row row"]) -> Any:
 
 
 @jax.custom_vjp
-def solve(factors: Any, columns: Columns) -> Columns:
+def substitute(factors: Any, columns: Columns) -> Columns:
     """For use within `lax.custom_linear_solve`. `jax.vjp` in `columns` gives the transpose."""
     return _substitution(False)(factors, columns)
 
 
-solve.defvjp(
-    lambda factors, columns: (solve(factors, columns), factors),
+substitute.defvjp(
+    lambda factors, columns: (substitute(factors, columns), factors),
     lambda factors, columns: (None, _substitution(True)(factors, columns)),
 )
+
+
+def eigh(matrix: Inexact[Array, "row row"]) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of a symmetric matrix, with no derivative."""
+    return sequential_vmap(lambda x: tuple(jnp.linalg.eigh(x)))(jax.lax.stop_gradient(matrix))
 
 
 def _in_pieces(function: Callable[..., Any], *inputs: Any) -> Any:
@@ -86,18 +91,18 @@ def _substitution(is_transposed: bool) -> Callable[[Any, Columns], Columns]:
         halfway = by(lu, columns, transpose_a=True)
         return by(lu, halfway, lower=True, unit_diagonal=True, transpose_a=True)[jnp.argsort(order)]
 
-    substitute = custom_vmap(lambda factors, columns: _in_pieces(one, factors, columns))
+    batched = custom_vmap(lambda factors, columns: _in_pieces(one, factors, columns))
 
-    @substitute.def_vmap
+    @batched.def_vmap
     def _(size: int, is_batched: list[Any], factors: Any, columns: Array) -> tuple[Array, bool]:
         if not any(jax.tree.leaves(is_batched[0])):
             together = jnp.moveaxis(columns, 0, -1)
             wide = together.reshape(*together.shape[:-2], together.shape[-2] * size)
-            return jnp.moveaxis(substitute(factors, wide).reshape(together.shape), -1, 0), True
+            return jnp.moveaxis(batched(factors, wide).reshape(together.shape), -1, 0), True
 
         def spread(is_batched: bool, x: Array) -> Array:
             return x if is_batched else jnp.broadcast_to(x, (size, *x.shape))
 
-        return substitute(*jax.tree.map(spread, tuple(is_batched), (factors, columns))), True
+        return batched(*jax.tree.map(spread, tuple(is_batched), (factors, columns))), True
 
-    return substitute
+    return batched

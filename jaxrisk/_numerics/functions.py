@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, is_float
+from jaxrisk._numerics.arrays import as_float, is_float, is_traced
 
 # For each primitive that is not smooth, a smooth function that changes sign where it breaks.
 _SWITCHES: dict[str, Callable[..., Array]] = {
@@ -122,10 +122,18 @@ def depends_on_argument(function: Callable[[Array], Any]) -> bool:
 
 
 def trace_functions(tree: Any) -> Any:
-    def is_function(node: Any) -> bool:
-        return isinstance(node, Function)
+    return jax.tree.map(lambda x: x.traced() if _is_function(x) else x, tree, is_leaf=_is_function)
 
-    return jax.tree.map(lambda x: x.traced() if is_function(x) else x, tree, is_leaf=is_function)
+
+def share_numbers(tree: Any) -> bool:
+    """Whether two traced functions close over one traced number. Past a `jit`, each has a copy."""
+    functions = filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function))
+    held = [id(x) for f in functions for x in f.parameters if isinstance(x, jax.core.Tracer)]
+    return len(set(held)) < len(held)
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, Function)
 
 
 def _trace(function: Callable[..., Any], name: str, arity: int) -> tuple[list[Any], _Program]:
@@ -193,7 +201,10 @@ def _lift_numbers(
     jaxpr: Jaxpr, eqns: list[JaxprEqn], constants: dict[Var, Any]
 ) -> tuple[Jaxpr, list[Any]]:
     """Makes leading inputs of the constants and the float literals."""
-    inputs, numbers = list(constants), [jnp.asarray(x) for x in constants.values()]
+    inputs, numbers = (
+        list(constants),
+        [x if is_traced(x) else jnp.asarray(x) for x in constants.values()],
+    )
 
     def lift(atom: Any) -> Any:
         if not (isinstance(atom, Literal) and _is_float(atom)):

@@ -13,10 +13,10 @@ import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._numerics import dense
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.chronicle import GAP
 from jaxrisk._numerics.clocks import TIE, nudged
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.forward import is_differentiated, largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, values_to_legendre
 from jaxrisk._numerics.stays import SLIVER, Line, Mesh, Origin, Renewal, follow
@@ -280,11 +280,8 @@ def _collocate(
     reached = jnp.maximum(scale, jnp.abs(lines.gained[..., :-1]).sum(-1).max(0))
     gained = lines.gained.at[..., -1].add(stop_gradient(lines.drift[:, None] * reached))
     at_nodes = np.kron(np.linalg.inv(values_to_legendre(degree)), np.eye(unknowns))
-    system = at_nodes - lines.coupling.reshape(size, size)
-    factors = dense.factor(system)
-    values = jax.lax.custom_linear_solve(
-        lambda x: system @ x, gained.reshape(size, -1), lambda _, x: dense.solve(factors, x)
-    ).reshape(shape)
+    system = jnp.asarray(at_nodes) - lines.coupling.reshape(size, size)
+    values = linear_solve(system, gained.reshape(size, -1)).reshape(shape)
 
     scale = stop_gradient(jnp.maximum(scale, jnp.abs(values[0, ..., :-1]).sum(-1).max(0)))
     error = stop_gradient(_polynomial_error(values))

@@ -167,6 +167,7 @@ def _attempt(
         stacked = diffrax.ODETerm(lambda t, x, _: ravel_pytree(term.vf(t, unravel(x), None))[0])
         solver, span = _standalone(solver), (jnp.zeros(()), width, vector, None)
         y1, errors, _, _, result = solver.step(stacked, *span, solver.init(stacked, *span), False)
+        assert errors is not None
         errors = jnp.where(result == diffrax.RESULTS.successful, errors, jnp.inf)
         return unravel(y1), unravel(errors)
 

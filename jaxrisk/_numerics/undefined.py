@@ -8,27 +8,39 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import is_float
+from jaxrisk._numerics.arrays import finite_part, is_float
 from jaxrisk._numerics.forward import moving_tangents
 
 T = TypeVar("T")
 
 
-def undefined_slope(applies: ArrayLike, inputs: Any, *, is_final: bool = False) -> Array:
-    """Zeros shaped like `applies`. Where it holds, their derivative in `inputs` is NaN.
+def undefined_slope(applies: ArrayLike, inputs: Any) -> Array:
+    """Zeros shaped like `applies`. Where it holds, their derivative in `inputs` is NaN."""
+    return _zero(False, jnp.asarray(applies), _floats(inputs))
 
-    A direction that moves no input is spared. If the zeros are added to a final result, one to
-    each element, reverse mode also spares the elements that are not used. Anywhere else a zero
-    cotangent may be a cancellation, and must not hide the NaN.
+
+def undefined_where(applies: ArrayLike, value: Array, inputs: Any) -> Array:
+    """A final `value`, with a derivative of NaN in `inputs` for the elements where it `applies`.
+
+    Reverse mode spares the elements that are not used. Within a solver that would be wrong, since
+    a cotangent may be zero by cancellation.
     """
-    leaves = [leaf for leaf in jax.tree.leaves(inputs) if is_float(leaf)]
-    return _zero(is_final, jnp.asarray(applies), leaves)
+    return value + _zero(True, jnp.broadcast_to(applies, jnp.shape(value)), _floats(inputs))
+
+
+def with_infinities(value: Array, inputs: Any) -> Array:
+    """`value`, whose infinite elements have a derivative of NaN in `inputs`."""
+    return undefined_where(jnp.isinf(value), value, inputs)
 
 
 def without_derivative(result: T, inputs: Any) -> T:
     """`result`, whose derivative in `inputs` is not known."""
     zero = undefined_slope(True, inputs)
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) + zero if is_float(x) else x, result)
+
+
+def _floats(inputs: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(inputs) if is_float(leaf) and jnp.size(leaf)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -40,11 +52,12 @@ def _zero(is_final: bool, applies: Array, inputs: list[Array]) -> Array:
 
 @functools.partial(_zero.defjvp, symbolic_zeros=True)
 def _zero_jvp(is_final: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    applies, zero = primals[0], _zero(is_final, *primals)
-    moved, _ = ravel_pytree(moving_tangents(tangents[1]))
-    slope = spoiled(applies, spoiled(True, moved, spares=True).sum(), spares=is_final)
-    # The product is zero, and makes the higher derivatives NaN too.
-    return zero, slope + zero * jnp.where(applies, moved.sum(), 0.0)
+    moving = moving_tangents(tangents[1])
+    point = finite_part(ravel_pytree({place: primals[1][place] for place in moving})[0])
+    # This factor is one. It moves with the inputs, which makes the second derivative NaN too.
+    shift = point - jax.lax.stop_gradient(point)
+    moved = spoiled(True, ravel_pytree(moving)[0] * (1 + shift + shift.sum()), spares=True)
+    return _zero(is_final, *primals), spoiled(primals[0], moved.sum(), spares=is_final)
 
 
 def spoiled(applies: ArrayLike, tangent: Array, *, spares: bool = False) -> Array:

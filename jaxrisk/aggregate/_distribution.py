@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.infinities import finite_part
+from jaxrisk._numerics.arrays import divide, finite_part
 from jaxrisk._numerics.roots import implicit
 from jaxrisk.aggregate._few_claims import FewClaims
 from jaxrisk.aggregate._spectrum import Spectrum

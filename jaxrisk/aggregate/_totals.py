@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, optional_float, require_count, within
+from jaxrisk._numerics.arrays import as_float, finite_part, optional_float, require_count, within
 from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
 from jaxrisk._numerics.functions import number_or_function, trace_functions
-from jaxrisk._numerics.infinities import finite_part, undefined_where, with_infinities
 from jaxrisk._numerics.names import require_settings
+from jaxrisk._numerics.undefined import undefined_where, with_infinities
 from jaxrisk.aggregate._distribution import Distribution, Point
 from jaxrisk.aggregate._portfolio import ORDER, Portfolio
 from jaxrisk.aggregate._summands import Summands, tabulate, unseen_weights

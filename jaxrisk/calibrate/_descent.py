@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
+from jaxrisk._numerics.dense import eigh
 from jaxrisk.calibrate._ranges import Ranges
 
 _IDLE_STEPS = 3
@@ -97,7 +98,7 @@ def judge(ranges: Ranges, z: Array, gradients: Array, tolerance: float) -> Verdi
     hessian = jnp.where(both, hessian + hessian.T, 2 * jnp.eye(z.size)) / 2
     sizes = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
     sizes = jnp.where(sizes == 0, 1.0, sizes)
-    curvatures, axes = jnp.linalg.eigh(hessian / sizes / sizes[:, None])
+    curvatures, axes = eigh(hessian / sizes / sizes[:, None])
     inverse = (axes / jnp.maximum(jnp.abs(curvatures), _FLAT)) @ axes.T / sizes / sizes[:, None]
     distances = ranges.relative(slopes * (inverse @ jnp.where(is_free, gradient, 0.0)), x)
     covariance = inverse * slopes * slopes[:, None]

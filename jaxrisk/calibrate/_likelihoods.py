@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.arrays import as_float, finite_part
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.distributions._law import Law, require_law
-from jaxrisk.distributions._special import finite_part
 from jaxrisk.life._intensities import ByDuration, as_intensity
 
 

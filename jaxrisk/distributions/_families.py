@@ -10,9 +10,8 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp
+from jaxrisk._numerics.arrays import as_float, clamp, finite_part
 from jaxrisk._numerics.checks import Check, finite, positive
-from jaxrisk._numerics.infinities import finite_part
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (

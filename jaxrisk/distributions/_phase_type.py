@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._numerics.arrays import as_float, clamp, require_count
 from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import first_true, reparametrised
 from jaxrisk.distributions._law import End, Law
@@ -123,7 +124,7 @@ class PhaseType(Law):
 
     def _moment(self, k: int) -> Array:
         initial, generator = self._phase_type()
-        times, moments = occupation(generator, jnp.eye(initial.size)), jnp.ones_like(initial)
+        times, moments = linear_solve(-generator, jnp.eye(initial.size)), jnp.ones_like(initial)
         for order in range(1, k + 1):
             moments = order * times @ moments
         return initial @ moments
@@ -131,7 +132,7 @@ class PhaseType(Law):
     def _stop_loss(self, x: ArrayLike) -> Array:
         x = jnp.asarray(x, float)
         phases, log_scale, _ = _advance(*self._phase_type(), self._fastest(), x)
-        remaining = occupation(self.generator, jnp.ones_like(self.initial))
+        remaining = linear_solve(-self.generator, jnp.ones_like(self.initial))
         return phases @ remaining * jnp.exp(log_scale) - jnp.where(x < 0, x, 0.0)
 
     def _mgf_minus_one(self, s: ArrayLike) -> Array:
@@ -142,7 +143,7 @@ class PhaseType(Law):
             rates = jnp.where(_decays(generator, s), generator, self._visited())
             exists = _decays(rates, s)
             shifted = rates + jnp.where(exists, s, 0.0) * np.eye(initial.size)
-            value = s * initial @ occupation(shifted, jnp.ones_like(initial))
+            value = s * initial @ linear_solve(-shifted, jnp.ones_like(initial))
             return jnp.where(exists, value, jnp.inf)
 
         return jnp.vectorize(at)(jnp.asarray(s, float))
@@ -172,29 +173,6 @@ def tail_of_phases(initial: Array, generator: Array, fastest: Array, x: Array) -
     """initial · exp(generator x) · 1, for any `initial`, and no rate above `fastest`."""
     phases, log_scale, _ = _advance(initial, generator, fastest, x)
     return phases.sum(axis=-1) * jnp.exp(log_scale)
-
-
-@jax.jit
-def occupation(generator: Array, rewards: Array) -> Array:
-    """(-generator)⁻¹ rewards: what is earned from each phase until absorption.
-
-    Such a matrix needs no pivoting, and a batch of LAPACK solves can hang (see `dense`).
-    """
-
-    def eliminate(matrix: Array, columns: Array) -> Array:
-        def clear(i: Array, rows: Array) -> Array:
-            row = rows[i] / rows[i, i]
-            return (rows - jnp.outer(rows[:, i], row)).at[i].set(row)
-
-        rows = jax.lax.fori_loop(0, len(matrix), clear, jnp.column_stack([matrix, columns]))
-        return rows[:, len(matrix) :].reshape(columns.shape)
-
-    return jax.lax.custom_linear_solve(
-        lambda x: -generator @ x,
-        rewards,
-        lambda _, columns: eliminate(-generator, columns),
-        lambda _, columns: eliminate(-generator.T, columns),
-    )
 
 
 @jax.jit

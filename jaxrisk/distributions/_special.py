@@ -8,8 +8,9 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.infinities import finite_part, undefined_where
+from jaxrisk._numerics.arrays import finite_part
 from jaxrisk._numerics.polynomials import gauss
+from jaxrisk._numerics.undefined import undefined_where
 
 _TERMS = 32
 

@@ -9,13 +9,14 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._numerics.arrays import clamp, divide
 from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions._discrete import Discrete
 from jaxrisk.distributions._families import Gamma
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._mixture import Mixture
 from jaxrisk.distributions._pareto import Exponential
-from jaxrisk.distributions._phase_type import PhaseType, occupation
+from jaxrisk.distributions._phase_type import PhaseType
 from jaxrisk.distributions._scaled import Scaled
 
 _ORDER = 12
@@ -35,7 +36,7 @@ def tilt(law: Law, s: Array) -> Law:
         return Mixture([tilt(part, s) for part in law.laws], weights=weights / weights.sum())
     if isinstance(law, PhaseType):
         shifted = law.generator + s * jnp.eye(law.initial.size)
-        mgfs = occupation(shifted, -law.generator.sum(axis=1))
+        mgfs = linear_solve(-shifted, -law.generator.sum(axis=1))
         initial = law.initial * mgfs
         return PhaseType(initial=initial / initial.sum(), generator=shifted * mgfs / mgfs[:, None])
     if not law._continuous:

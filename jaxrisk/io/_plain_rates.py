@@ -74,7 +74,7 @@ def plain_rates(grids: list[Grid], choices: Choices, options: Options) -> Rates:
     abridged = usual_groups or fold(column) in ("nqx", "nmx")
     gaps = choices.gaps or ("abridged" if abridged else None)
     width = None
-    if inside.any() and not np.isnan(ends[last := np.flatnonzero(inside)[-1]]):
+    if inside.any() and not np.isnan(ends[last := int(np.flatnonzero(inside)[-1])]):
         known = to_next[: last + 1][~np.isnan(to_next[: last + 1])]
         width = ends[last] - ages[last] + (known[-1] if known.size else 1)
         if width < 1:

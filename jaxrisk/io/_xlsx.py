@@ -45,7 +45,7 @@ def prepared(data: bytes, path: Path) -> tuple[bytes, bool]:
 
 def _percent_styles(part: bytes) -> list[int]:
     root = ElementTree.fromstring(part)
-    is_percent = dict.fromkeys(_BUILT_IN_PERCENTAGES, True)
+    is_percent: dict[str, bool] = dict.fromkeys(_BUILT_IN_PERCENTAGES, True)
     for own in root.iterfind("{*}numFmts/{*}numFmt"):
         code = re.sub(_LITERAL, "", own.get("formatCode", ""))
         is_percent[own.get("numFmtId", "")] = "%" in code

@@ -185,7 +185,8 @@ class Moments(NamedTuple):
 
 
 def _moments(order: int, years: int, graph: Graph, mesh: Mesh, tolerance: Array) -> Moments:
-    both = jax.vmap(functools.partial(_sweep, graph, mesh, order, years))(radau_pair(STAGES))
+    rules = jax.tree.map(jnp.asarray, radau_pair(STAGES))
+    both = jax.vmap(functools.partial(_sweep, graph, mesh, order, years))(rules)
     mean, central = both.reserves[:, graph.first], both.central[:, :, graph.first]
     values, size = jnp.hstack([mean[:, None], central]), jax.lax.stop_gradient(both.size[0])
     spread = jnp.sqrt(jnp.abs(jax.lax.stop_gradient(central[0, 0]))) + _ROUNDING * size

@@ -46,7 +46,8 @@ class Clock(eqx.Module):
                 ]
                 return jnp.concatenate([chain.map_padded(of_state, 0.0).ravel(), *rates])
 
-            dates = find_breaks(switches, problem.times(4097), _MOST_DATES + 1)
+            grid = problem.times(4097)
+            dates = find_breaks(switches, grid, _MOST_DATES + 1, copies=problem.has_copies)
             message = (
                 f"The model's functions of time have more than {_MOST_DATES} jumps or kinks before "
                 "the horizon. Use fewer, or smooth functions."

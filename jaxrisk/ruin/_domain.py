@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics import dense
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.checks import Check
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.ruin._annuities import RunOff
 from jaxrisk.ruin._penalty import penalty_breaks, penalty_checks
@@ -141,7 +141,7 @@ def _reach(problem: Problem, scale: Array, cap: Array, last: Array, depth: Array
             matrix = switching + jnp.diag(rates)
             if chain.routing is not None:
                 matrix += (rate * by_claims)[:, None] * (chain.routing - jnp.eye(chain.size))
-            return jnp.all(dense.solve(dense.factor(-matrix), jnp.ones((chain.size, 1))) > 0)
+            return jnp.all(linear_solve(-matrix, jnp.ones(chain.size)) > 0)
 
         # At a rate or a horizon of zero, the derivative still needs the claims' whole range.
         most = 1e3 * s * problem.claim_sizes if problem.horizon is None else 100.0
@@ -173,6 +173,7 @@ def _thresholds(problem: Problem, scale: Array, cap: Array) -> tuple[Array, list
                 lambda x: jnp.concatenate([f.switches(1, t, unit * x) for f in functions]),
                 grid,
                 _MOST_THRESHOLDS + 1,
+                copies=problem.has_copies,
             )
 
         return jax.vmap(at)(times).ravel()

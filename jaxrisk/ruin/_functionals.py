@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._numerics.arrays import as_float, is_traced, require_count
 from jaxrisk._numerics.checks import Check, Status, checked, reported
 from jaxrisk._numerics.functions import Function, trace_functions
-from jaxrisk._numerics.infinities import undefined_where, with_infinities
+from jaxrisk._numerics.undefined import undefined_where, with_infinities
 from jaxrisk.ruin._arrivals import Renewal
 from jaxrisk.ruin._chain import Model
 from jaxrisk.ruin._estimate import Estimate, Verdict

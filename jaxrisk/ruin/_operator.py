@@ -86,7 +86,7 @@ class Operator(eqx.Module):
 
         def solve_level(factors: tuple[Any, Array], target: Values) -> Values:
             columns = target.reshape(width * nodes, -1) / factors[1][:, None]
-            return dense.solve(factors[0], columns).reshape(target.shape)
+            return dense.substitute(factors[0], columns).reshape(target.shape)
 
         parts = local.reshape(claims.shape), claims, blocks(routing, 0), blocks(rates, 0)
         if levels == 1:

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, divide, optional_float, require_count
+from jaxrisk._numerics.arrays import as_float, divide, finite_part, optional_float, require_count
 from jaxrisk._numerics.checks import Check, Status, accurate, checked, non_negative, positive
+from jaxrisk._numerics.exponential import expm1
 from jaxrisk._numerics.fourier import fourier_integral
-from jaxrisk._numerics.infinities import finite_part, undefined_where, with_infinities
 from jaxrisk._numerics.names import require_settings
 from jaxrisk._numerics.roots import implicit
+from jaxrisk._numerics.undefined import undefined_where, with_infinities
 from jaxrisk.distributions._inversion import first_true, inside_check, level_checks
 from jaxrisk.distributions._special import times
 from jaxrisk.ruin._perpetuity_bounds import Bounds, bounds_of
@@ -165,7 +166,7 @@ def _moment(surplus: Surplus, horizon: Array | None, k: int) -> tuple[Array, Sta
         # μ_2 v. The unknowns are 1, m, m² and the two parts of v, for a net and a noise of 1.
         system = jnp.diag(-jnp.stack([0.0, first, 2 * first, second, second]))
         system = system.at[[1, 2, 3, 4], [0, 1, 2, 0]].set(jnp.stack([1, 2, 2 * first - second, 1]))
-        parts = jax.scipy.linalg.expm(horizon * system, max_squarings=32)[:, 0]
+        parts = expm1(horizon * system, halvings=48)[:, 0]
         value = net * parts[1] if k == 1 else net**2 * parts[3] + noise * parts[4]
         value = undefined_where(jnp.isinf(unbounded), value, horizon)  # At zero, it jumps.
         unbounded = jnp.where(horizon > 0, unbounded, 0.0)

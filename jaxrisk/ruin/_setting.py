@@ -6,20 +6,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.undefined import undefined_slope
+from jaxrisk.distributions import Law
 from jaxrisk.ruin._arrivals import Cox, Renewal
 from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.ruin._clock import Clock
 from jaxrisk.ruin._domain import Domain
 from jaxrisk.ruin._far_field import FarField
 from jaxrisk.ruin._lattice import Lattice
-from jaxrisk.ruin._problem import Payoff, Problem, Resolution
+from jaxrisk.ruin._problem import Payoff, Problem
 from jaxrisk.ruin._request import Request
 
 _MOST_UNKNOWNS = 16_000  # In one dense system, whose matrix then takes 2 GB.
+_MASSES = "weights", "probabilities", "tail_probability"
 
 
 class Setting(eqx.Module):
@@ -37,7 +41,7 @@ def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, St
     is_timed = request.horizon is not None or payoff.discount is not None or payoff.power > 0
     chain = Chain.of(model, is_timed)
     checks = list(_input_checks(request, chain, payoff))
-    problem = _pose(chain, payoff, request.horizon, request.tolerance, request.resolution, floor)
+    problem = _pose(chain, payoff, request, floor)
     if problem.unknowns > _MOST_UNKNOWNS:
         raise ValueError(
             f"{chain.width} regimes on this mesh make {problem.unknowns} unknowns, and the limit "
@@ -50,20 +54,15 @@ def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, St
     else:
         limit, limit_checks = Clock.of(problem, domain.scale)
     checks += [*start_checks, *_function_checks(problem, domain)]
+    start += chain.map(lambda x: _unreached(x.claims, domain.end))
     tabulated = eqx.tree_at(lambda x: x.chain, problem, chain.without_claim_laws())
     setting = Setting(tabulated, domain, limit, Lattice.of(problem), start)
     return setting, Status.of(checks + domain_checks + limit_checks)
 
 
-def _pose(
-    chain: Chain,
-    payoff: Payoff,
-    horizon: Array | None,
-    tolerance: Array | None,
-    resolution: Resolution,
-    floor: Array,
-) -> Problem:
+def _pose(chain: Chain, payoff: Payoff, request: Request, floor: Array) -> Problem:
     """Fills in the defaults. A probability is to keep its relative accuracy down to `floor`."""
+    horizon, tolerance = request.horizon, request.tolerance
     if horizon is None and chain.varies_in_time():
         names = sorted({f.name for f in chain.functions() if f.uses(0)})
         raise ValueError(
@@ -82,9 +81,24 @@ def _pose(
         least = jnp.where(is_light[0], 1e-12, 1.0)
     least = jax.lax.stop_gradient(jnp.minimum(least, floor))
     sizes = jax.lax.stop_gradient(chain.map(lambda x: x._claim_sizes()[1]))
-    return Problem(
-        chain, claims, gains, sizes, payoff, horizon, tolerance, relative, least, resolution
-    )
+    settings = tolerance, relative, least, request.resolution, request.has_copies
+    return Problem(chain, claims, gains, sizes, payoff, horizon, *settings)
+
+
+def _unreached(law: Law | None, reach: Array) -> Array:
+    """Zero. The mesh ignores a part of a law that has no mass, and so may miss its derivative."""
+    is_mass = jax.tree.map_with_path(lambda path, _: getattr(path[-1], "name", "") in _MASSES, law)
+    masses, rest = eqx.partition(law, is_mass)
+    if not jax.tree.leaves(masses):
+        return jnp.zeros(())
+    fixed, rest, reach = jax.lax.stop_gradient((masses, rest, reach))
+
+    def outside(masses: Any) -> Array:
+        law = eqx.combine(masses, rest)
+        return law._survival(reach) + law._cdf(-reach)
+
+    sizes, slopes = (ravel_pytree(x)[0] for x in (fixed, jax.grad(outside)(fixed)))
+    return undefined_slope(jnp.any((sizes == 0) & (jnp.abs(slopes) > 1e-7)), masses)
 
 
 def model_checks(model: Model, horizon: Any, regime: Any) -> list[Check]:

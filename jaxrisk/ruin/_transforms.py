@@ -16,8 +16,9 @@ from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import divide, within
 from jaxrisk._numerics.checks import Status, accurate, checked, positive
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk.distributions import Exponential, Law, Mixture, Pareto, PhaseType
-from jaxrisk.distributions._phase_type import occupation, tail_of_phases
+from jaxrisk.distributions._phase_type import tail_of_phases
 from jaxrisk.ruin._problem import Resolution
 from jaxrisk.ruin._request import Request, capital_check
 from jaxrisk.ruin._surplus import Surplus
@@ -69,7 +70,7 @@ def probability_by_transform(request: Request, u: Array) -> tuple[Array, Status]
 
 def _phase_type(law: Law, ratio: Array, u: Array) -> tuple[Array, Array]:
     initial, generator = law._phase_type()  # pyright: ignore
-    times = occupation(generator.T, initial)
+    times = linear_solve(-generator.T, initial)
     ladder, fastest = ratio * times / times.sum(), jax.lax.stop_gradient(-jnp.diag(generator).min())
     value = tail_of_phases(ladder, generator - jnp.outer(generator.sum(axis=1), ladder), fastest, u)
     return value, _ROUNDING * (8 + fastest * u) * value

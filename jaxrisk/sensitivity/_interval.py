@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._numerics.arrays import as_float
 from jaxrisk._numerics.checks import Check, Status, nan_unless, raise_failure
+from jaxrisk._numerics.dense import eigh
 from jaxrisk._parameters import Choice, Model
 from jaxrisk.sensitivity._table import table
 
@@ -68,7 +69,7 @@ def interval(
         Check(jnp.isfinite(covariance), "covariance holds {0}; give finite numbers.", (fixed,)),
         Check(jnp.abs(correlation - correlation.T) < 1e-6, "covariance must be symmetric."),
         Check(
-            jnp.linalg.eigvalsh(correlation)[0] > -1e-6,
+            eigh(correlation)[0][0] > -1e-6,
             "covariance gives some combination of the parameters a negative variance.",
         ),
         Check(

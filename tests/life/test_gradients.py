@@ -68,3 +68,21 @@ def test_the_position_of_a_jump():
 
     x = jnp.array([45.0, 0.7])
     np.testing.assert_allclose(jax.jacfwd(value)(x), jax.grad(exact)(x), rtol=1e-8)
+
+
+def test_two_jumps_of_one_function_on_one_date():
+    def survival(x):
+        a, b, size = x
+        return reserve(
+            lambda age: (
+                size * (age >= a) + jax.lax.cond(age < 99, lambda: 0.03 * (age >= b), lambda: 0.0)
+            ),
+            0.0,
+            life.Endowment("alive", 1.0),
+            term=20.0,
+        )
+
+    slopes = jax.jit(jax.grad(survival))
+    apart, tied = np.exp(-0.2 - 0.15), np.exp(-0.5)
+    np.testing.assert_allclose(slopes((50.0, 55.0, 0.02)), apart * np.array([0.02, 0.03, -10]))
+    np.testing.assert_allclose(slopes((50.0, 50.0, 0.02)), [np.nan, np.nan, -10 * tied])

@@ -30,8 +30,9 @@ def test_batches_and_their_derivatives_match_jax(count, size):
 
 def test_the_package_has_no_other_solve():
     sources = Path(jaxrisk.__file__).parent.rglob("*.py")
-    unsafe = "jnp.linalg.solve(", "jnp.linalg.inv(", "linalg.expm("
-    assert [x.name for x in sources if any(y in x.read_text("utf-8") for y in unsafe)] == []
+    unsafe = "jnp.linalg.solve(", "jnp.linalg.inv(", "jnp.linalg.eig", "linalg.expm("
+    found = [x.name for x in sources if any(y in x.read_text("utf-8") for y in unsafe)]
+    assert found == ["dense.py"]
 
 
 STIFF_ON_EVERY_CORE = """

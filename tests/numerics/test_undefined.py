@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrisk._numerics.undefined import undefined_slope
+from jaxrisk._numerics.undefined import undefined_slope, undefined_where
 
 
 def product(x):
-    return x[0] * x[1] + undefined_slope(jnp.array([False, True]), x[0], is_final=True)
+    return undefined_where(jnp.array([False, True]), jnp.full(2, x[0] * x[1]), x[0])
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
@@ -19,7 +19,7 @@ def test_nan_reaches_only_the_marked_output_in_the_marked_input(jacobian):
 
 def test_the_second_derivative_is_nan_too():
     found = jax.hessian(product)(jnp.array([1.0, 2.0]))
-    np.testing.assert_array_equal(found[:, 1], [[1, 0], [1, 0]])
+    np.testing.assert_array_equal(found[0], [[0, 1], [1, 0]])
     assert np.isnan(found[1, 0, 0])
 
 

@@ -112,6 +112,15 @@ def test_seasons_and_a_step_in_value_and_gradient(point):
     assert_allclose(gradient, exact.differences(seasonal_exact, point, 1e-4), 1e-5, 1e-8)
 
 
+def test_two_dates_that_fall_together_have_no_derivatives_of_their_own():
+    def solve(dates):
+        premium, rate = (lambda t, r: 11 + (t > dates[0])), (lambda t: 10 + (t > dates[1]))
+        return ruin.probability(book(premium, rate), 5.0, 1.0, elements=16)
+
+    assert np.isnan(jax.grad(solve)((0.5, 0.5))).all()
+    assert_allclose(jax.grad(solve)((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
+
+
 def test_time_varying_models_hold_no_host_callback():
     gradient = jax.grad(lambda x: ruin.probability(seasonal(x, 0.5, x), 1.0, 2 * x, elements=16))
     assert "callback" not in jax.jit(gradient).lower(0.5).as_text()

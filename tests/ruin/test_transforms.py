@@ -89,3 +89,20 @@ def test_certain_ruin_no_ruin_and_mistakes():
     assert pareto(2.0, 1.0, 2.0, 1.0, np.zeros(0)).shape == (0,)
     with pytest.raises(ValueError, match="u is nan"):
         exponential(2.0, 1.0, 1.0, np.nan)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_weight_of_zero_is_right_or_nan_on_the_mesh():
+    def slope(mean, **mesh):
+        def solve(weight):
+            laws = [dist.Exponential(mean=1.0), dist.Exponential(mean=mean)]
+            claims = dist.Mixture(laws, weights=jnp.array([1 - weight, weight]))
+            return ruin.probability(
+                ruin.Surplus(premium=1.5, claim_rate=1, claims=claims), 0, **mesh
+            )
+
+        return jax.grad(solve)(0.0)
+
+    # At no capital, ψ is the expected claims over the premium.
+    assert_allclose([slope(6.0), slope(100.0), slope(6.0, elements=32)], np.array([5, 99, 5]) / 1.5)
+    assert np.isnan(slope(100.0, elements=32))
