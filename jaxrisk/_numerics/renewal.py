@@ -19,7 +19,8 @@ from jaxrisk._numerics.clocks import TIE, nudged
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.forward import is_differentiated, largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, values_to_legendre
-from jaxrisk._numerics.stays import SLIVER, Line, Mesh, Origin, Renewal, follow
+from jaxrisk._numerics.stay_terms import Renewal
+from jaxrisk._numerics.stays import SLIVER, Line, Mesh, Origin, follow
 
 SMALL = 1e-4  # Values are of order one. Below this, their error is absolute.
 

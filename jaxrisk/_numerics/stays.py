@@ -1,14 +1,11 @@
 """The value of one stay in a state, by adaptive quadrature along its line of growing duration.
 
-The line carries a weight y for each *layer* of its state, with y' = y F - y d. It gains y c, and
-y m W for its moves, where W holds the values on entering each state: piecewise polynomials in time
-that are already known, except on the panel where the line may start. An *unknown* is one layer of
-one state. A plain expectation has one layer, and y is the discounted probability of staying.
+`stay_terms` states the equation. The values W on entering each state are piecewise polynomials in
+time that are already known, except on the panel where the line may start.
 """
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +14,10 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._numerics.arrays import divide, stored
-from jaxrisk._numerics.chronicle import Chronicle
 from jaxrisk._numerics.clocks import TIE, Moment, Stay
 from jaxrisk._numerics.forward import largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
+from jaxrisk._numerics.stay_terms import Renewal
 from jaxrisk._numerics.undefined import undefined_slope
 
 SLIVER = 2e-9  # Wider than any run of parted ties, and too narrow to matter to a value.
@@ -30,65 +27,6 @@ _EMPTY = 1e-17  # A stay with no more weight than this is over.
 _STEEP = 1e-4  # After a first step shorter than this, steps are taken in the logarithm.
 _SHORTEST = 1e-100  # The second derivative of 1 / duration is still finite here.
 _MOST_STEPS = 20_000
-
-
-class Rates(NamedTuple):
-    decay: Float[Array, " layer"]
-    feed: Float[Array, "layer layer"]  # From each layer to later ones.
-    moves: Float[Array, "layer unknown"]
-    paid: Float[Array, "layer column"]
-    fault: Int[Array, ""]  # Zero, or the number (from one) of a coefficient that is not valid.
-
-
-class Edges(NamedTuple):
-    """Durations at which something jumps."""
-
-    durations: Float[Array, " edge"]
-    lean: Array | float  # The side to which they are moved off a tie, when differentiated.
-    dates: Bool[Array, " piece"]  # Those that leave a break in W, each of these durations before.
-    cut: bool = True  # Whether a rate jumps there, and not only a sum due at a date.
-
-
-class Renewal(Protocol):
-    """The equation. `now.stay` is always set, and `piece` is a piece of the chronicle."""
-
-    chronicle: Chronicle
-    states: int
-    layers: int
-    columns: int
-    edges: list[Edges]  # In the order of `Stay.passed`.
-    curves: list[Callable[[Moment], tuple[Array, Array]]]  # As in a `Timeline`.
-    limits: Float[Array, " state"] | None  # The durations at which a move is forced.
-    opening: Float[Array, " column"] | None  # Waits of zero, which have only derivatives.
-
-    def sizes(self, values: Array) -> Float[Array, "question column"]:
-        """What the tolerance is relative to."""
-        ...
-
-    def lasts(self, now: Moment, state: Array) -> Array:
-        """Whether the stay can still gain anything."""
-        ...
-
-    def rates(self, now: Moment, piece: Array, state: Array) -> Rates: ...
-
-    def forced(self, now: Moment, piece: Array, state: Array) -> Rates:
-        """The moves and the sums paid at the limit."""
-        ...
-
-    def on_date(
-        self, before: Moment, after: Moment, piece: Array, state: Array, at_once: Array
-    ) -> tuple[Float[Array, "layer layer"], Float[Array, "layer column"]]:
-        """The change of weights and the sums due as the piece ends.
-
-        The two moments differ if the duration is then on an edge. `at_once`: no time has passed.
-        """
-        ...
-
-    def periods(
-        self, piece: Array
-    ) -> tuple[Float[Array, " period"], Float[Array, "column period"]]:
-        """Flags for the period under which rates, and the sums at the piece's end, are booked."""
-        ...
 
 
 class Mesh(NamedTuple):

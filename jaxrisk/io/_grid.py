@@ -19,6 +19,7 @@ from jaxrisk.io._text import decode
 
 _BATCH = 50_000  # Rows held as Python strings at a time.
 _SEPARATORS = "\t;|, "
+NO_SEPARATOR = "\x1f"  # For a file of one column: `csv` needs a character, and no text has it.
 
 
 class Options(TypedDict, total=False):
@@ -77,8 +78,11 @@ def _from_text(text: str, path: Path, separator: str | None) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() :]
     separator = separator or _detect_separator(text)
-    if len(separator) != 1:
-        raise ValueError(f"separator must be one character, not {quote(separator)}.")
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError(
+            "separator must be one character, other than a quotation mark or a line break, "
+            f"not {quote(separator)}."
+        )
     batches = []
     records = _records(text, separator, path)
     while batch := list(itertools.islice(records, _BATCH)):
@@ -142,7 +146,7 @@ def _detect_separator(text: str) -> str:
     if scores[marked] and scores[marked] >= 0.6 * scores[","]:
         return marked
     if scores[","] > scores[" "] / 2 or not scores[" "]:
-        return "," if scores[","] else "\n"
+        return "," if scores[","] else NO_SEPARATOR
     return " "
 
 

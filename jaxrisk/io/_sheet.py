@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from jaxrisk.io import _dates, _units
-from jaxrisk.io._grid import Grid, Options, read_grids
+from jaxrisk.io._grid import NO_SEPARATOR, Grid, Options, read_grids
 from jaxrisk.io._names import choices, fold, fold_value, one_of, quote, suggest
 from jaxrisk.io._numbers import Readings, read_numbers
 from jaxrisk.io._text import read_bytes
@@ -285,7 +285,7 @@ class Sheet:
         """The mark that the column's own cells prove, or else those of the other columns."""
         point, comma = readings.votes()
         doubtful = readings.doubtful()
-        if self._separator in (",", " ", "\n"):
+        if self._separator in (",", " ", NO_SEPARATOR):
             point += int((doubtful & text.str.contains(".", literal=True)).sum())
         if point == comma and doubtful.any():
             others = (self._cells[key].head(1000) for key in self._labels)

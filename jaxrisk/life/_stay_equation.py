@@ -1,4 +1,4 @@
-"""Thiele's equation with duration, as a `stays.Renewal`.
+"""Thiele's equation with duration, as a `stay_terms.Renewal`.
 
 Along a stay in state j, with the duration u growing as time does,
 
@@ -20,7 +20,7 @@ from jaxtyping import Array
 from jaxrisk._numerics.chronicle import write_out
 from jaxrisk._numerics.clocks import TIE, Coefficient, Moment, Once, ceil, floor
 from jaxrisk._numerics.polynomials import gauss
-from jaxrisk._numerics.stays import Edges, Rates
+from jaxrisk._numerics.stay_terms import Edges, Rates
 from jaxrisk.life._basis import Basis, Transition, intensity_name
 from jaxrisk.life._durations import AtDuration
 from jaxrisk.life._equation import Kolmogorov, Stream

@@ -284,3 +284,9 @@ def test_limits(read, monkeypatch, limit):
     monkeypatch.setitem(_limits.LIMITS, limit, 2)
     with pytest.raises(ValueError, match=f"{limit} is over the limit of 2"):
         read(CLEAN)
+
+
+@pytest.mark.parametrize("separator", ['"', "\n", "\r", ";;"])
+def test_a_separator_that_cannot_part_cells_is_refused(read, separator):
+    with pytest.raises(ValueError, match="separator must be one character"):
+        read("x\n1\n", separator=separator)
