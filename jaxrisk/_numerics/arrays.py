@@ -103,6 +103,16 @@ def distinct_arrays(tree: Any) -> tuple[list[Array], Layout]:
     return arrays, Layout(structure, tuple(places), tuple(others))
 
 
+def either(condition: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` on each leaf of two pytrees. `condition` runs along the leading axes."""
+
+    def pick(a: Array, b: Array) -> Array:
+        trailing = max(jnp.ndim(a) - condition.ndim, 0)
+        return jnp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(pick, chosen, other)
+
+
 def clamp(x: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     """Like `jnp.clip`, but with the whole gradient at a bound, where `clip` halves it."""
     x = jnp.asarray(x)

@@ -69,6 +69,12 @@ def in_blocks(function: Flat, derive: Derive, count: int = 1) -> Callable[[list[
     return wrapped
 
 
+def sorted_blocks(efforts: Array) -> Array:
+    """The places in `efforts`, a block to a row. The last place repeats to fill the last row."""
+    blocks = -(-efforts.size // _BLOCK)
+    return jnp.pad(_rough_order(efforts), (0, -efforts.size % blocks), "edge").reshape(blocks, -1)
+
+
 def _rough_order(keys: Array) -> Array:
     """An argsort in single precision. One array of integers sorts much faster than a pair."""
     bits = jax.lax.bitcast_convert_type(jnp.abs(keys).astype(jnp.float32), jnp.int32).astype(int)

@@ -80,14 +80,12 @@ def _value_and_jacobian(
 ) -> tuple[Any, Any]:
     """In the leaves at the places of `shapes`, with the directions as a last axis."""
     zeros, unravel = ravel_pytree({place: jnp.zeros(shape) for place, shape in shapes.items()})
-    point, size = {place: jnp.asarray(leaves[place], float) for place in shapes}, zeros.size
-
-    def moved(replaced: dict[int, Array]) -> Any:
-        return function(wide, [replaced.get(place, x) for place, x in enumerate(leaves)])
+    size = zeros.size
 
     def along(direction: Array) -> tuple[Any, Any]:
-        spread = jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), unravel(direction), point)
-        return jax.jvp(moved, (point,), (spread,))
+        parts = unravel(direction).items()
+        spread = {place: jnp.broadcast_to(x, jnp.shape(leaves[place])) for place, x in parts}
+        return jvp_in_places(functools.partial(function, wide), leaves, spread)
 
     columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
     if not bulky or size <= _BULKY_DIRECTIONS:
@@ -96,6 +94,21 @@ def _value_and_jacobian(
     values, parts = jax.lax.map(columns, rows.reshape(-1, _BULKY_DIRECTIONS, size))
     joined = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1)[..., :size], parts)
     return jax.tree.map(lambda x: x[0], values), joined
+
+
+def jvp_in_places(function: Callable[..., T], leaves: Any, tangents: dict[int, Array]) -> Any:
+    """`jax.jvp` of a function of a list, in those of its leaves that have a tangent."""
+    point = {place: jnp.asarray(leaves[place], float) for place in tangents}
+    return jax.jvp(lambda moved: function(replaced(leaves, moved)), (point,), (tangents,))
+
+
+def replaced(leaves: Any, moved: dict[int, Array]) -> list[Array]:
+    return [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
+
+
+def along_one_direction(differentiate: Callable[[], T]) -> T:
+    """Lets a plain `jax.jvp` within `differentiate` reach `largest_over_tangents`."""
+    return jax.vmap(differentiate, (), None, axis_name=_DIRECTIONS, axis_size=1)()
 
 
 def _zeros_from(x: Array) -> Array:
@@ -107,7 +120,7 @@ def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:
     """The largest `measure(values, tangents)` in any direction; zero when not differentiated.
 
     It lets a step size controller see the error of a derivative. Only for use inside
-    `by_forward_mode`, since its value depends on the tangents.
+    `by_forward_mode` or `along_one_direction`, since its value depends on the tangents.
     """
 
     @jax.custom_jvp

@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._numerics.checks import Check, Status, accurate, positive
 from jaxrisk._numerics.clocks import TIE, Moment
 from jaxrisk._numerics.forward import by_forward_mode
-from jaxrisk._numerics.stepping import MAX_STEPS, Progress, march
+from jaxrisk._numerics.reverse import reversible
+from jaxrisk._numerics.stepping import MAX_STEPS, March, Progress
 from jaxrisk._numerics.undefined import undefined_slope
+from jaxrisk._numerics.unwinding import Plan, unwind
 from jaxrisk.life._basis import Basis, intensity_name
 from jaxrisk.life._equation import Book, Kolmogorov
 from jaxrisk.life._intensities import Insured, intensity_checks
@@ -94,7 +96,10 @@ def value_payments(
         closing = jnp.asarray(exact.equation.closing)
         outcome = _outcome(exact.equation, end, undefined_slope(closing > 0, closing))
     else:
-        solve = by_forward_mode(functools.partial(_solve, equation, solver))
+        plan = functools.partial(_plan, equation, solver)
+        solve = by_forward_mode(functools.partial(_solve, plan))
+        if equation is Kolmogorov and solver is None:
+            solve = reversible(solve, functools.partial(unwind, plan))
         outcome = solve(policy, basis, t, weights, tolerance, valid, args, effort=policy.term - t)
 
     finished, where = outcome.finished > 0, (outcome.time, policy.age + outcome.time)
@@ -117,7 +122,12 @@ def value_payments(
     return Valuation(outcome.payments, outcome.error, checks)
 
 
-def _solve(
+def _solve(plan: Plan, *args: Any) -> _Outcome:
+    march, conclude = plan(*args)
+    return conclude(march.run())
+
+
+def _plan(
     make_equation: Callable[..., Any],
     solver: Solver,
     wide: bool,
@@ -128,20 +138,15 @@ def _solve(
     tolerance: Array,
     valid: Array,
     args: tuple[Any, ...],
-) -> _Outcome:
+) -> tuple[March, Callable[[Progress], _Outcome]]:
     schedule = Schedule(policy, t)
     equation = make_equation(schedule, basis, *args)
-    end = march(
-        equation,
-        schedule.timeline,
-        *equation.initial(weights),
-        last=schedule.last,
-        tolerance=tolerance,
-        solver=solver,
-        wanted=valid,
-        wide=wide,
+    y, book = equation.initial(weights)
+    march = March(
+        equation, schedule.timeline, y, book, schedule.last, tolerance, solver, valid, wide
     )
-    return _outcome(equation, end, undefined_slope(True, jnp.asarray(equation.closing)))
+    closing = jnp.asarray(equation.closing)
+    return march, lambda end: _outcome(equation, end, undefined_slope(True, closing))
 
 
 def _outcome(equation: Any, end: Progress, undefined: Array) -> _Outcome:
