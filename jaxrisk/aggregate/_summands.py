@@ -4,8 +4,6 @@ In this form every portfolio looks alike, so the later stages are compiled once 
 tables have one size.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,7 +23,6 @@ from jaxrisk.distributions._special import times
 _MOST_SMEARED = 800  # Discounted atoms are tabulated exactly if that takes this many knots at most.
 _FINEST = 2**18  # A lattice is sought down to this fraction of the least atom.
 _SAMPLE = 64  # A law with more atoms is taken to be a sample.
-_WEIGHTS = "weights", "probabilities", "tail_probability"  # The fields that share out a law's mass.
 
 
 class Side(eqx.Module):
@@ -137,27 +134,6 @@ def _orientation(portfolio: Portfolio) -> Array:
     reached = jnp.where(law._beyond(knots, knots > 0) > 1e-12, knots, 0.0)
     reached = jnp.append(reached, jnp.where(weights > 0, values, 0.0))
     return jnp.where(reached.max() >= -reached.min(), 1.0, -1.0)
-
-
-def unseen_weights(law: Law, sign: Array) -> list[Array]:
-    """The weights of zero in a law that has gains, or would have if they were not zero.
-
-    The windows make room only for the gains that occur, so they miss the derivative in these.
-    """
-    if not law._signed:
-        return []
-    unseen = []
-
-    def revive(path: tuple[Any, ...], leaf: Any) -> Any:
-        if (field := getattr(path[-1], "name", None)) not in _WEIGHTS:
-            return leaf
-        is_zero = (leaf == 0) | ((leaf == 1) & (field == "tail_probability"))
-        unseen.append(jnp.where(is_zero, leaf, 0.0))
-        return jnp.where(is_zero, 0.5, leaf)
-
-    lower, upper = jax.lax.stop_gradient(jax.tree.map_with_path(revive, law))._ends()
-    has_gains = jnp.where(sign > 0, lower.point, upper.point) > 0
-    return [jnp.where(has_gains, weights, 0.0) for weights in unseen]
 
 
 def _side(portfolio: Portfolio, arrivals: Arrivals, smeared: Array, sign: Array) -> Side:

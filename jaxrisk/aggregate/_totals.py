@@ -15,8 +15,9 @@ from jaxrisk._numerics.names import require_settings
 from jaxrisk._numerics.undefined import undefined_where, with_infinities
 from jaxrisk.aggregate._distribution import Distribution, Point
 from jaxrisk.aggregate._portfolio import ORDER, Portfolio
-from jaxrisk.aggregate._summands import Summands, tabulate, unseen_weights
+from jaxrisk.aggregate._summands import Summands, tabulate
 from jaxrisk.distributions import Law
+from jaxrisk.distributions._idle import idle_with_gains
 from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
 from jaxrisk.distributions._law import require_law
 
@@ -228,7 +229,8 @@ def _shaped(like: Array, tree: Any) -> Any:
 
 def _answer(total: _Total, law: Distribution, value: Array, argument: Array) -> Array:
     """`value`, with NaN for the derivatives that it cannot have."""
-    value = undefined_where(True, value, unseen_weights(total.claims, law.summands.sign))
+    # The windows make room only for the gains that occur.
+    value = undefined_where(True, value, idle_with_gains(total.claims, law.summands.sign))
     return with_infinities(value, (total, argument))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxrisk._numerics.arrays import as_float, clamp, require_count
 from jaxrisk._numerics.checks import Check, Status
 from jaxrisk._numerics.dense import linear_solve
+from jaxrisk._numerics.undefined import undefined_where
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import first_true, reparametrised
 from jaxrisk.distributions._law import End, Law
@@ -91,14 +92,29 @@ class PhaseType(Law):
     def _fastest(self) -> Array:
         return jax.lax.stop_gradient(-jnp.diag(self.generator).min())
 
+    def _is_visited(self) -> Array:
+        paths = (self.generator != 0).astype(float)
+        for _ in range(self.initial.size.bit_length()):
+            paths = jnp.sign(paths @ paths)
+        return self.initial @ paths > 0
+
     def _visited(self) -> Array:
         """The generator, with each phase that is never visited replaced by a fast way out."""
-        size = self.initial.size
-        paths = (self.generator != 0).astype(float)
-        for _ in range(size.bit_length()):
-            paths = jnp.sign(paths @ paths)
-        visited = self.initial @ paths > 0
-        return jnp.where(visited[:, None], self.generator, -2 * self._fastest() * np.eye(size))
+        way_out = -2 * self._fastest() * np.eye(self.initial.size)
+        return jnp.where(self._is_visited()[:, None], self.generator, way_out)
+
+    def _idle(self) -> tuple[Array, Array]:
+        """Which zeros of `initial` and of `generator` keep a phase from being visited."""
+        visited = self._is_visited()
+        return ~visited, visited[:, None] & ~visited
+
+    def _idle_weights(self) -> list[Array]:
+        pairs = zip(self._idle(), (self.initial, self.generator), strict=True)
+        return [jnp.where(idle, x, 0.0) for idle, x in pairs]
+
+    def _across_gaps(self) -> list[Array]:
+        # A phase that is never visited may lie beyond all the draws.
+        return self._idle_weights()
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
         phases, log_scale, absorbed = _advance(*self._phase_type(), self._fastest(), x)
@@ -111,7 +127,8 @@ class PhaseType(Law):
         return jnp.where(x < 0, -jnp.inf, log)
 
     def _knots(self) -> Array:
-        top = (100 + 3 * self.initial.size) / self._mgf_bound()
+        # A phase that is never visited counts too, for the derivative in the way into it.
+        top = (100 + 3 * self.initial.size) / _decay_rate(jax.lax.stop_gradient(self.generator))
         # Squares follow the spread of an Erlang law, the narrowest that these phases can make.
         squares = top * np.linspace(0, 1, 48) ** 2
         return jnp.append(squares, jnp.geomspace(0.25 / self._fastest(), top / 4, 28))
@@ -138,15 +155,17 @@ class PhaseType(Law):
     def _mgf_minus_one(self, s: ArrayLike) -> Array:
         initial, generator = self._phase_type()
 
-        def at(s: Array) -> Array:
-            # A slow phase that is never visited does not make the answer infinite.
-            rates = jnp.where(_decays(generator, s), generator, self._visited())
+        def at(s: Array) -> tuple[Array, Array]:
+            # A slow phase that is never visited makes only the derivative infinite.
+            is_whole = _decays(generator, s)
+            rates = jnp.where(is_whole, generator, self._visited())
             exists = _decays(rates, s)
             shifted = rates + jnp.where(exists, s, 0.0) * np.eye(initial.size)
             value = s * initial @ linear_solve(-shifted, jnp.ones_like(initial))
-            return jnp.where(exists, value, jnp.inf)
+            return jnp.where(exists, value, jnp.inf), is_whole
 
-        return jnp.vectorize(at)(jnp.asarray(s, float))
+        value, is_whole = jnp.vectorize(at)(jnp.asarray(s, float))
+        return undefined_where(~is_whole, value, self._idle_weights())
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         initial, generator = jax.lax.stop_gradient(self._phase_type())

@@ -6,13 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.tails import Tail
 from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.distributions import Law
+from jaxrisk.distributions._idle import idle_beyond
 from jaxrisk.ruin._arrivals import Cox, Renewal
 from jaxrisk.ruin._chain import Chain, Model
 from jaxrisk.ruin._clock import Clock
@@ -23,7 +23,6 @@ from jaxrisk.ruin._problem import Payoff, Problem
 from jaxrisk.ruin._request import Request
 
 _MOST_UNKNOWNS = 16_000  # In one dense system, whose matrix then takes 2 GB.
-_MASSES = "weights", "probabilities", "tail_probability"
 
 
 class Setting(eqx.Module):
@@ -87,18 +86,8 @@ def _pose(chain: Chain, payoff: Payoff, request: Request, floor: Array) -> Probl
 
 def _unreached(law: Law | None, reach: Array) -> Array:
     """Zero. The mesh ignores a part of a law that has no mass, and so may miss its derivative."""
-    is_mass = jax.tree.map_with_path(lambda path, _: getattr(path[-1], "name", "") in _MASSES, law)
-    masses, rest = eqx.partition(law, is_mass)
-    if not jax.tree.leaves(masses):
-        return jnp.zeros(())
-    fixed, rest, reach = jax.lax.stop_gradient((masses, rest, reach))
-
-    def outside(masses: Any) -> Array:
-        law = eqx.combine(masses, rest)
-        return law._survival(reach) + law._cdf(-reach)
-
-    sizes, slopes = (ravel_pytree(x)[0] for x in (fixed, jax.grad(outside)(fixed)))
-    return undefined_slope(jnp.any((sizes == 0) & (jnp.abs(slopes) > 1e-7)), masses)
+    weights = [] if law is None else idle_beyond(law, reach)
+    return undefined_slope(True, weights) if weights else jnp.zeros(())
 
 
 def model_checks(model: Model, horizon: Any, regime: Any) -> list[Check]:

@@ -106,3 +106,22 @@ def test_the_derivative_in_a_weight_of_zero_is_right_or_nan_on_the_mesh():
     # At no capital, ψ is the expected claims over the premium.
     assert_allclose([slope(6.0), slope(100.0), slope(6.0, elements=32)], np.array([5, 99, 5]) / 1.5)
     assert np.isnan(slope(100.0, elements=32))
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_way_into_a_phase_is_right_or_nan_on_the_mesh():
+    def solve(claims):
+        return ruin.solve(ruin.Surplus(premium=2.5, claim_rate=1, claims=claims), 0).value
+
+    def slopes(generator):
+        claims = dist.PhaseType(initial=[1.0, 0.0], generator=generator)
+        # At no capital, ψ is the expected claims over the premium.
+        return jax.grad(solve)(claims), jax.grad(lambda x: x.mean() / 2.5)(claims)
+
+    for generator in [[-1, 1], [0, -1]], [[-1, 0], [0, -0.5]]:
+        found, expected = slopes(generator)
+        assert_allclose(found.initial, expected.initial, atol=1e-7)
+        assert_allclose(found.generator, expected.generator, atol=1e-7)
+    found, _ = slopes([[-1, 0], [0, -0.001]])
+    assert_allclose(found.initial, [0, np.nan], atol=1e-7)
+    assert_allclose(found.generator, [[0.4, np.nan], [0, 0]], atol=1e-7)

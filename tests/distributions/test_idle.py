@@ -1,0 +1,77 @@
+"""Derivatives in the numbers that leave a part of a law without mass."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrisk import distributions as dist
+from jaxrisk.distributions._idle import idle_beyond
+
+
+def exponential(mean):
+    return dist.Exponential(mean=mean)
+
+
+def mixture(e, size):
+    return dist.Mixture([exponential(1.0), exponential(size)], weights=[1 - e, e])
+
+
+def start(e, size):
+    return dist.PhaseType(initial=[1 - e, e], generator=[[-1, 0], [0, -1 / size]])
+
+
+def passage(e, size):
+    return dist.PhaseType(initial=[1, 0], generator=[[-1, e], [0, -1 / size]])
+
+
+def atom(e, size):
+    return dist.Discrete(values=[1.0, size], probabilities=[1 - e, e])
+
+
+def tail(e, size):
+    return dist.Spliced(exponential(1.0), exponential(size), threshold=1.0, tail_probability=e)
+
+
+def body(e, size):
+    gains = dist.Scaled(exponential(size), factor=-1.0)
+    return dist.Spliced(gains, exponential(1.0), threshold=1.0, tail_probability=1 - e)
+
+
+def nested(e, size):
+    return dist.Scaled(dist.Mixture([start(e, size)], weights=[1.0]), factor=-1.0)
+
+
+@pytest.mark.parametrize("law", [mixture, start, passage, atom, tail, body, nested])
+def test_a_weight_is_at_risk_if_it_is_idle_and_its_part_is_out_of_reach(law):
+    @jax.jit
+    def is_at_risk(e, size):
+        _, moved = jax.jvp(lambda e: idle_beyond(law(e, size), jnp.array(50.0)), (e,), (1.0,))
+        return sum(jnp.abs(x).sum() for x in moved) > 0
+
+    assert is_at_risk(0.0, 1000.0)
+    assert not is_at_risk(0.0, 2.0)
+    assert not is_at_risk(0.1, 1000.0)
+
+
+@pytest.mark.parametrize(("law", "slope"), [(start, 4 / 3 - 8 / 7), (passage, 8 / 21)])
+def test_the_mgf_has_no_derivative_in_the_way_into_too_slow_a_phase(law, slope):
+    for mode in jax.jacfwd, jax.jacrev:
+        slopes = jax.jit(mode(lambda e, size, s: law(e, size).mgf(s), 0))
+        assert_allclose(slopes(0.0, 2.0, 0.125), slope)
+        assert np.isnan(slopes(0.0, 10.0, 0.125))
+    assert_allclose(jax.grad(law(0.0, 10.0).mgf)(0.125), 64 / 49)
+
+
+def test_an_integral_of_the_tail_sees_a_phase_that_is_never_visited():
+    slope = jax.grad(lambda e: dist.Layer(start(e, 1000.0), limit=5000.0).moment(2))(0.0)
+    assert_allclose(slope, 2e6 * (1 - 6 * np.exp(-5)) - 2, rtol=1e-8)
+
+
+def test_draws_have_no_derivative_in_the_way_into_a_phase_that_they_never_visit():
+    def slopes(law):
+        return jax.grad(lambda x: x.sample(jax.random.key(0), (4,)).sum())(law).initial
+
+    assert np.isnan(slopes(start(0.0, 1000.0))).tolist() == [False, True]
+    assert np.isfinite(slopes(dist.PhaseType.erlang(shape=2, rate=1.0))).all()
