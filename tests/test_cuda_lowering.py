@@ -68,7 +68,7 @@ SOLVERS = {
     "perpetuity": lambda x: ruin.Perpetuity(economy(x)).ruin_bounds(1.0),
     "aggregate": lambda x: total(x).tail_expectation(0.99),
     "simulation": lambda x: (
-        simulate.ruin(book(x), 1.0, 2.0, seed=0, paths=100).value,
+        simulate.ruin_probability(book(x), 1.0, 2.0, seed=0, paths=100).value,
         simulate.histories(*contract(x), seed=0, paths=100).mean().value,
     ),
     "calibration": lambda x: (

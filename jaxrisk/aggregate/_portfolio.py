@@ -49,7 +49,7 @@ class Portfolio(eqx.Module):
     claims: Law
     horizon: Array
     discount: Array | None
-    steps: int = eqx.field(static=True)
+    _steps: int = eqx.field(static=True)
 
     # `jax.jit(total.cdf)` hashes the total, and arrays have no hash of their own.
     __hash__ = object.__hash__  # pyright: ignore
@@ -73,13 +73,13 @@ class Portfolio(eqx.Module):
         """A quadrature rule over the horizon, cut where the rate jumps."""
         rate, horizon, checks = self.rate, self.horizon, []
         varies = isinstance(rate, Function) or self.discount is not None
-        cuts = [horizon * np.linspace(0.0, 1.0, self.steps + 1 if varies else 2)]
+        cuts = [horizon * np.linspace(0.0, 1.0, self._steps + 1 if varies else 2)]
         if self.discount is not None:
             cuts.append(jax.lax.stop_gradient(divide(_FOLDS, jnp.abs(self.discount), jnp.inf)))
         if isinstance(rate, Function) and rate.has_switches(0):
-            grid = horizon * np.linspace(0.0, 1.0, 64 * self.steps + 1)
-            cuts.append(find_breaks(lambda t: rate.switches(0, t), grid, self.steps + 1))
-            message = f"rate has more than {self.steps} jumps or kinks. Give more steps."
+            grid = horizon * np.linspace(0.0, 1.0, 64 * self._steps + 1)
+            cuts.append(find_breaks(lambda t: rate.switches(0, t), grid, self._steps + 1))
+            message = f"rate has more than {self._steps} jumps or kinks. Give more steps."
             checks.append(Check(~(cuts[-1][-1] < horizon), message))
         edges = jnp.concatenate(cuts)
         edges = jnp.sort(jnp.where(edges < horizon, edges, horizon))
@@ -94,24 +94,25 @@ class Portfolio(eqx.Module):
         factors = jnp.ones_like(t) if self.discount is None else jnp.exp(-self.discount * t)
         return Arrivals(edges, counts, factors, checks)
 
-    def _central_moment(self, arrivals: Arrivals, k: int) -> Array:
-        """For k = 1, the mean."""
+    def _moment(self, arrivals: Arrivals, k: int, is_central: bool) -> Array:
         orders = range(1, k + 1)
         raw = [
             times(jnp.sum(arrivals.counts * arrivals.factors**n), self.claims._moment(n))
             for n in orders
         ]
         # These are the cumulants of a Poisson total, D. With mixing, K' (1 - dispersion D) = D'.
-        poisson, cumulants, central = [0.0, *map(finite_part, raw)], [0.0], [1.0, 0.0]
+        poisson, cumulants, moments = [0.0, *map(finite_part, raw)], [0.0], [1.0]
         dispersion = 0.0 if self._dispersion is None else self._dispersion
         for n in orders:
             mixed = sum(math.comb(n - 1, j) * poisson[j] * cumulants[n - j] for j in range(1, n))
             cumulants.append(poisson[n] + dispersion * mixed)
-        for n in orders[1:]:
-            central.append(
-                sum(math.comb(n - 1, j - 1) * cumulants[j] * central[n - j] for j in orders[1:n])
+        if is_central:
+            cumulants[1] = 0.0
+        for n in orders:
+            moments.append(
+                sum(math.comb(n - 1, j - 1) * cumulants[j] * moments[n - j] for j in orders[:n])
             )
-        return jnp.where(jnp.isfinite(raw[-1]), central[k] if k > 1 else cumulants[1], raw[-1])
+        return jnp.where(jnp.isfinite(raw[-1]), moments[k], raw[-1])
 
     def _mgf(self, arrivals: Arrivals, s: Array) -> tuple[Array, Check]:
         # The ends of the horizon are not nodes, but decide whether the integral exists.

@@ -17,7 +17,6 @@ from jaxrisk._numerics.functions import evaluate
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.aggregate._portfolio import ORDER, Arrivals, Portfolio, log_generating, rule_error
-from jaxrisk.distributions import Law
 from jaxrisk.distributions._special import times
 
 _MOST_SMEARED = 800  # Discounted atoms are tabulated exactly if that takes this many knots at most.

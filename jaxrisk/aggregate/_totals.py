@@ -102,6 +102,10 @@ class _Total(Portfolio):
         """E (S - E S)², which may be infinite."""
         return self.central_moment(2)
 
+    def moment(self, k: int) -> Float[Array, ""]:
+        """E S^k for a whole `k`. It is infinite if E Z^k is."""
+        return _moment(self, require_count(k, "k", 0), False)
+
     def central_moment(self, k: int) -> Float[Array, ""]:
         """E (S - E S)^k for a whole `k`. From 2 on, it is infinite if E Z^k is."""
         return _moment(self, require_count(k, "k", 0), True)
@@ -166,7 +170,7 @@ class CompoundPoisson(_Total):
         self.horizon = as_float(horizon, "horizon")
         self.discount = optional_float(discount, "discount")
         default = 32 if callable(rate) else 8
-        self.steps = default if steps is None else require_count(steps, "steps")
+        self._steps = default if steps is None else require_count(steps, "steps")
 
 
 class CompoundNegativeBinomial(_Total):
@@ -200,7 +204,7 @@ class CompoundNegativeBinomial(_Total):
             rate=rate, claims=claims, horizon=horizon, discount=discount, steps=steps
         )
         self.rate, self.claims, self.horizon = plain.rate, plain.claims, plain.horizon
-        self.discount, self.steps = plain.discount, plain.steps
+        self.discount, self._steps = plain.discount, plain._steps
         self.dispersion = as_float(dispersion, "dispersion")
 
     @property
@@ -302,7 +306,7 @@ def _tail_expectation(
 @checked
 def _moment(total: _Total, k: int, is_central: bool) -> tuple[Array, Status]:
     checks, arrivals = list(total._checks()), total._arrivals()
-    value = total._central_moment(arrivals, k) if k else jnp.ones(())
+    value = total._moment(arrivals, k, is_central) if k else jnp.ones(())
     message = "The moment is undefined: claims and gains both make it infinite."
     checks += [*arrivals.checks, Check(~jnp.isnan(value), message)]
     if k == 1 and is_central:
@@ -327,7 +331,7 @@ def _characteristic_function(
     if total.discount is not None:
         # Where time was discretised, the Gauss rule must follow each atom's turning phase.
         turns = jnp.abs(
-            s[..., None] * summands.atoms * total.discount * total.horizon / total.steps
+            s[..., None] * summands.atoms * total.discount * total.horizon / total._steps
         )
         error = jnp.minimum(turns / (3 * ORDER), 1.0) ** (2 * ORDER) @ summands.masses
         error = jnp.where(summands.grain > 0, error * jnp.abs(value), 0.0)

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxrisk._display import text_table
 from jaxrisk._numerics.arrays import is_traced, require_count, require_tolerance
@@ -33,7 +33,7 @@ class Fit(eqx.Module, Generic[Model]):
             the data do not determine them.
         steps, history: The steps taken, and the loss at the start and after each. Under a JAX
             transformation the history is filled up with NaN.
-        status: `status.message()` says why a fit has not `converged`.
+        status: `status.ok` if `value` is a minimum, to the tolerance; else `message()` says why.
 
     >>> from jaxrisk import calibrate
     >>> deaths = calibrate.EventLikelihood(ages=[60.5, 61.5], events=[9, 16], exposures=[500, 500])
@@ -51,11 +51,6 @@ class Fit(eqx.Module, Generic[Model]):
     steps: Int[Array, ""]
     history: Float[Array, " step"]
     status: Status
-
-    @property
-    def converged(self) -> Bool[Array, ""]:
-        """Whether `value` is a minimum, to the tolerance."""
-        return self.status.ok
 
     @property
     def standard_errors(self) -> Float[Array, " parameter"]:
@@ -103,7 +98,7 @@ def fit(
     >>> from jaxrisk import calibrate
     >>> start, bounds = {"share": 0.5}, {"share": (0, 1)}
     >>> found = calibrate.fit(lambda x: (x["share"] - 2) ** 2, start, bounds=bounds)
-    >>> print(f"{found.value['share']:.6f} {found.converged}")
+    >>> print(f"{found.value['share']:.6f} {found.status.ok}")
     1.000000 True
     """
     tolerance, max_steps = require_tolerance(tolerance), require_count(max_steps, "max_steps")

@@ -146,7 +146,9 @@ def _fitted(context: Context) -> Table:
         for fit, estimates in context.fits.values()
         for pair, error in zip(estimates.items(), fit.standard_errors.tolist(), strict=True)
     ]
-    return Table(pl.DataFrame(rows, ["parameter", "estimate", "standard_error"], orient="row"), {})
+    return Table(
+        pl.DataFrame(rows, ["parameter", "parameter_value", "standard_error"], orient="row"), {}
+    )
 
 
 def _rejected(context: Context) -> pl.DataFrame:

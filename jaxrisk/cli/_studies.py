@@ -47,7 +47,7 @@ class _Totals:
                 self._plans[number] = Plan(f, grid, self._chunk_size, sum_over="row")
             results.append(self._plans[number].execute(grid, within(checkpoint, str(number))))
 
-        def reason(index: int) -> str:
+        def message(index: int) -> str:
             for part, result in zip(self._parts, results, strict=True):
                 if not result.ok[index]:
                     position = int(result._first_failure[index]) // len(scenarios)
@@ -56,7 +56,7 @@ class _Totals:
             return ""
 
         values, slopes = jax.tree.map(lambda *x: sum(x), *(x.value for x in results))
-        return _Found(values, slopes, reason)
+        return _Found(values, slopes, message)
 
     def _one(self, part: Part, row: Any, scenario: Any) -> tuple[Any, Any]:
         def twice(scenario: Any) -> tuple[Any, Any]:
@@ -77,7 +77,7 @@ class _Totals:
 class _Found(NamedTuple):
     values: dict[str, np.ndarray]
     slopes: Any  # For each result, with the scenario's numbers on the last axis.
-    reason: Callable[[int], str]
+    message: Callable[[int], str]
 
 
 def _at_numbers(names: Sequence[str], wanted: Sequence[str]) -> Callable[..., Any]:
@@ -96,7 +96,7 @@ def run_sweep(job: Job, study: Sweep, checkpoint: Path | None) -> Table:
         if study.gradient:
             columns[name := f"d {result} / d {number}"] = found.slopes[result][:, place]
             units[name] = f"{job.units[result]}, per unit of {number}"
-    reasons = pl.Series("reason", [found.reason(i) for i in range(numbers.height)], pl.String)
+    reasons = pl.Series("reason", [found.message(i) for i in range(numbers.height)], pl.String)
     frame = study.scenarios.hstack(pl.DataFrame(columns).fill_nan(None)).with_columns(reasons)
     return Table(frame, units)
 
@@ -130,7 +130,7 @@ def run_stresses(
     base = _Totals(job, outcome, True)(np.zeros((1, len(names))), within(checkpoint, "base"))
     found = _Totals(job, outcome, False)(np.eye(len(names)), within(checkpoint, "stresses"))
     for index, name in enumerate(names):
-        if reason := found.reason(index) or base.reason(0):
+        if reason := found.message(index) or base.message(0):
             raise ValueError(f"Under the stress {name!r}: {reason}")
     columns: dict[str, Any] = {"stress": names}
     for result in job.usual:
@@ -147,7 +147,7 @@ def run_calibration(job: Job, study: Calibration, numbers: dict[str, float]) -> 
     def linearised(x: Any) -> tuple[Any, Any]:
         nonlocal first
         found = totals(np.asarray(x)[None])
-        if first and (reason := found.reason(0)):
+        if first and (reason := found.message(0)):
             raise ValueError(reason)
         first, misses = False, [found.values[k][0] - x for k, x in study.targets.items()]
         return jnp.array(misses), jnp.array([found.slopes[name][0] for name in study.targets])
@@ -156,7 +156,7 @@ def run_calibration(job: Job, study: Calibration, numbers: dict[str, float]) -> 
     root, checks = newton(linearised, jnp.array(guess), 1e-8, 60, in_python=True)
     if message := Status.of(checks).message():
         raise ValueError("calibration: " + message.split("; otherwise")[0].rstrip(".") + ".")
-    columns = {"parameter": study.unknowns, "start": guess, "parameter_value": np.asarray(root)}
+    columns = {"parameter": study.unknowns, "guess": guess, "parameter_value": np.asarray(root)}
     return Table(pl.DataFrame(columns), {})
 
 

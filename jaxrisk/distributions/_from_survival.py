@@ -44,7 +44,7 @@ class FromSurvival(Law):
     function: Function
     tail_index: Array | None
     mgf_bound: Array | None
-    max_breaks: int = eqx.field(static=True)
+    _max_breaks: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -59,7 +59,7 @@ class FromSurvival(Law):
         self.function = Function.of(function, "the survival function", 1)
         self.tail_index = optional_float(tail_index, "tail_index")
         self.mgf_bound = optional_float(mgf_bound, "mgf_bound")
-        self.max_breaks = require_count(max_breaks, "max_breaks")
+        self._max_breaks = require_count(max_breaks, "max_breaks")
 
     def _checks(self, name: str) -> Iterable[Check]:
         for field, value in [("tail_index", self.tail_index), ("mgf_bound", self.mgf_bound)]:
@@ -90,7 +90,7 @@ class FromSurvival(Law):
         )
         yield Check(
             self._breaks().complete,
-            f"{subject} has more than {self.max_breaks} jumps and kinks; raise max_breaks.",
+            f"{subject} has more than {self._max_breaks} jumps and kinks; raise max_breaks.",
         )
         far = _far_tail(self.function.traced())
         yield Check(
@@ -108,7 +108,7 @@ class FromSurvival(Law):
         function = self.function.traced()
         if not function.has_switches(0):
             return _Breaks(jnp.zeros(0), jnp.zeros(0), jnp.asarray(jnp.inf), jnp.asarray(True))
-        return _find_breaks(function, self.max_breaks)
+        return _find_breaks(function, self._max_breaks)
 
     def _atoms(self) -> tuple[Array, Array]:
         breaks, start = self._breaks(), _evaluate(self.function.traced(), jnp.zeros(()))

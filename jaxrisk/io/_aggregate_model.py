@@ -46,5 +46,5 @@ _QUESTIONS = call(_questions, curve=evenly, tolerance=constant, cells=whole)
 
 def read_aggregate(root: Node) -> Asked:
     found = Asked(root, ("total", _TOTALS), ("aggregate", _QUESTIONS))
-    require_within("mesh elements", found.model.steps, f"{root.context.file}: steps")
+    require_within("mesh elements", found.model._steps, f"{root.context.file}: steps")
     return found

@@ -82,7 +82,7 @@ def _fitted(
             found = calibrate.fit(
                 likelihood(), guess(), parameters=chosen and [_recounted(x, -1) for x in chosen]
             )
-        if not found.converged:
+        if not found.status.ok:
             raise ValueError(
                 found.status.message().replace(", or raise max_steps or tolerance", "")
             )

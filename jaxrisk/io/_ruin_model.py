@@ -85,7 +85,7 @@ _MODELS = kinds(
             shocks=list_of(call(ruin.Shock, investment=_factor, inflation=_factor)),
         ),
         "regimes": call(ruin.Regimes, surpluses=_models, generator=generator, initial=numbers),
-        "by_count": call(lambda models: ruin.ByCount(models), models=_models),
+        "by_count": call(lambda surpluses: ruin.ByCount(surpluses), surpluses=_models),
         "renewal": call(_renewal, waits=law, claims=law),
         "cox": call(_cox, claims=law, levels=law, durations=law, stationary=flag),
     },

@@ -79,7 +79,8 @@ class Renewal(eqx.Module):
         if phases is None:
             raise ValueError(
                 "A horizon, a discount or a moment needs phase-type waits, such as "
-                "PhaseType.erlang(shape=2, rate=2.0). For other waits, use simulate.ruin."
+                "PhaseType.erlang(shape=2, rate=2.0). For other waits, use "
+                "simulate.ruin_probability."
             )
         initial, generator = phases
         exits = -generator.sum(axis=1)
@@ -177,7 +178,7 @@ class Cox(eqx.Module):
         if self.levels._continuous or (phases := self.durations._phase_type()) is None:
             raise ValueError(
                 "This needs the claim rate to be a finite Markov chain: Discrete levels and "
-                "phase-type durations. For other laws, use simulate.ruin."
+                "phase-type durations. For other laws, use simulate.ruin_probability."
             )
         (levels, weights, scales), (initial, within) = self._periods(), phases
         fresh = jnp.kron(weights, initial)

@@ -52,7 +52,7 @@ class Chain(eqx.Module):
         if isinstance(model, Renewal | Cox):
             regimes, routing = model._markov(is_timed)
             return dataclasses.replace(cls.of(regimes), routing=routing)
-        levels = model.models if isinstance(model, ByCount) else (model,)
+        levels = model.surpluses if isinstance(model, ByCount) else (model,)
         states = [s for x in levels for s in (x.surpluses if isinstance(x, Regimes) else (x,))]
         generators = [x.generator if isinstance(x, Regimes) else jnp.zeros((1, 1)) for x in levels]
         alike: dict[Any, list[int]] = {}

@@ -79,7 +79,7 @@ class Regimes(eqx.Module):
 
 
 class ByCount(eqx.Module):
-    """A model that follows `models[n]` after n claims. Each is a `Surplus` or a `Regimes`.
+    """A model that follows `surpluses[n]` after n claims. Each is a `Surplus` or a `Regimes`.
 
     With a list, the last model holds for all later counts, and nothing is truncated.
 
@@ -91,37 +91,37 @@ class ByCount(eqx.Module):
     >>> claims = dist.Exponential(mean=1.0)
     >>> def after(n):
     ...     return ruin.Surplus(premium=1.25 + 0.25 * n, claim_rate=1.0, claims=claims)
-    >>> print(*(x.premium for x in ruin.ByCount(after, max_count=2).models))
+    >>> print(*(x.premium for x in ruin.ByCount(after, max_count=2).surpluses))
     1.25 1.5 1.75
     """
 
-    models: tuple[Surplus, ...] | tuple[Regimes, ...]
+    surpluses: tuple[Surplus, ...] | tuple[Regimes, ...]
     _probe: Surplus | Regimes | None
 
     def __init__(
         self,
-        models: Sequence[Surplus] | Sequence[Regimes] | Callable[[int], Surplus | Regimes],
+        surpluses: Sequence[Surplus] | Sequence[Regimes] | Callable[[int], Surplus | Regimes],
         *,
         max_count: int | None = None,
     ) -> None:
         listed: Any
-        if callable(models):
+        if callable(surpluses):
             last = (
                 _DEFAULT_MAX_COUNT if max_count is None else require_count(max_count, "max_count")
             )
-            listed, self._probe = [models(n) for n in range(last + 1)], models(_PROBE * last)
+            listed, self._probe = [surpluses(n) for n in range(last + 1)], surpluses(_PROBE * last)
         elif max_count is None:
-            listed, self._probe = models, None
+            listed, self._probe = surpluses, None
         else:
             raise ValueError("max_count applies to a function of the count. A list needs none.")
-        self.models = tuple(listed)
-        every = self.models + (() if self._probe is None else (self._probe,))
+        self.surpluses = tuple(listed)
+        every = self.surpluses + (() if self._probe is None else (self._probe,))
         if not every or not all(isinstance(x, Surplus | Regimes) for x in every):
-            raise ValueError("models must give a ruin.Surplus or a ruin.Regimes for each count.")
+            raise ValueError("surpluses must give a ruin.Surplus or a ruin.Regimes for each count.")
         if len({len(x.surpluses) if isinstance(x, Regimes) else 0 for x in every}) > 1:
-            raise ValueError("models must have the same regimes at every count.")
+            raise ValueError("surpluses must have the same regimes at every count.")
 
     def _probed(self) -> "ByCount | None":
         """The model against which the truncation is tested."""
-        models: Any = [*self.models[:-1], self._probe]
-        return None if self._probe is None else ByCount(models)
+        surpluses: Any = [*self.surpluses[:-1], self._probe]
+        return None if self._probe is None else ByCount(surpluses)

@@ -95,7 +95,7 @@ def lundberg_bound(
 
 
 def cramer_lundberg_approximation(
-    model: Model, u: Capital, *, regime: ArrayLike | None = None
+    model: Model, u: Capital, regime: ArrayLike | None = None
 ) -> Result:
     """C exp(-R u), where C is the limit of exp(R u) ψ(u). It is shaped like `u`.
 

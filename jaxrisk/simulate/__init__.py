@@ -3,7 +3,7 @@
 from jaxrisk.simulate._histories import Histories, histories
 from jaxrisk.simulate._paths import Paths, paths
 from jaxrisk.simulate._sampling import Estimate
-from jaxrisk.simulate._surplus import expected_lifetime, gerber_shiu, ruin, time_moment
+from jaxrisk.simulate._surplus import expected_lifetime, gerber_shiu, ruin_probability, time_moment
 
 __all__ = [
     "Estimate",
@@ -13,6 +13,6 @@ __all__ = [
     "gerber_shiu",
     "histories",
     "paths",
-    "ruin",
+    "ruin_probability",
     "time_moment",
 ]

@@ -36,7 +36,7 @@ class Histories(eqx.Module):
 
     Attributes:
         present_values: One for each history, which is the first axis of every array.
-        state_indices: The state at each of `times`, as a place in `states`.
+        state_indices: The state at each time in `at`, as a place in `states`.
         counts: The number of each transition within the term.
         exit_times: When the `exit_rule` was first met, or infinity if not within the term.
         states: Those of the basis.
@@ -90,7 +90,7 @@ class Histories(eqx.Module):
         return upper_tail(self.present_values, as_float(p, "p"))[1]
 
     def probabilities(self) -> dict[str, Estimate]:
-        """Of each state, shaped like `times`."""
+        """Of each state, shaped like `at`."""
         return {
             name: mean(self.state_indices == k, self.present_values)
             for k, name in enumerate(self.states)
@@ -111,15 +111,15 @@ def histories(
     *,
     seed: Seed,
     paths: int = 100_000,
-    times: Any = (),
+    at: Any = (),
     exit_rule: life.Exit | None = None,
     chunk_size: int | None = None,
 ) -> Histories:
     """Simulates a policy from time `t`. The first arguments are those of `life.reserve`.
 
-    The state is recorded at `times`. An `exit_rule` is only watched; to end the contract there,
-    simulate what its `apply` gives. `chunk_size` histories, by default 2,048, are followed at once,
-    which changes no result. Derivatives are NaN; take them from the solvers.
+    The state is recorded at the times `at`. An `exit_rule` is only watched; to end the contract
+    there, simulate what its `apply` gives. `chunk_size` histories, by default 2,048, are followed
+    at once, which changes no result. Derivatives are NaN; take them from the solvers.
 
     >>> from jaxrisk import life, simulate
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -137,7 +137,7 @@ def histories(
             )
     if not isinstance(exit_rule, life.Exit | None):
         raise ValueError(f"exit_rule is {exit_rule!r}; give a life.Exit.")
-    given = {"t": t, "duration": duration, "premium": premium, "times": times}
+    given = {"t": t, "duration": duration, "premium": premium, "at": at}
     numbers = [as_float(x, name) for name, x in given.items()]
     chunk_size = CHUNK_PATHS if chunk_size is None else chunk_size
     sizes = require_count(paths, "paths", 2, MOST_DRAWS), require_count(chunk_size, "chunk_size")
@@ -151,7 +151,7 @@ def _simulate(
     t: Array,
     duration: Array,
     premium: Array,
-    times: Array,
+    at: Array,
     exit_rule: life.Exit | None,
     key: PRNGKeyArray,
     count: int,
@@ -160,14 +160,14 @@ def _simulate(
     require_scalar(duration, "duration")
     checks = [finite("t", t), finite("premium", premium), duration_check(duration)]
     checks += stay_checks(policy, basis, t, jnp.ones(()))
-    message = "times has {0}; give times from t, {1}, to the term, {2}."
-    inside = (times >= t - TIE) & (times <= policy.term + TIE)
-    checks.append(Check(inside, message, (times, t, policy.term)))
+    message = "at has {0}; give times from t, {1}, to the term, {2}."
+    inside = (at >= t - TIE) & (at <= policy.term + TIE)
+    checks.append(Check(inside, message, (at, t, policy.term)))
     for name, limit in exit_rule.durations.items() if exit_rule else ():
         checks += limit._checks(f"the exit from {name}", Insured(policy.age, None, t, policy.term))
     # Bad input starts every history past its end.
     start = jnp.where(Status.of(checks).ok, t, jnp.nan)
-    contract = Contract(policy, basis, start, premium, times)
+    contract = Contract(policy, basis, start, premium, at)
     history = functools.partial(contract.history, place, duration, exit_rule)
 
     def chunk(indices: Array) -> tuple[tuple[Array, ...], Status]:

@@ -55,7 +55,7 @@ def paths(
 ) -> Paths:
     """The reserve at each of the increasing `times`, from one capital `u` at time zero.
 
-    Ruin between two of the times is found too. See `simulate.ruin` for the settings.
+    Ruin between two of the times is found too. See `simulate.ruin_probability` for the settings.
 
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus

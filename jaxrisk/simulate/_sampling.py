@@ -29,7 +29,7 @@ class Estimate(eqx.Module):
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
     >>> book = Surplus(premium=0.0, volatility=1.0)
-    >>> found = simulate.ruin(book, 1.0, 1.0, seed=0)
+    >>> found = simulate.ruin_probability(book, 1.0, 1.0, seed=0)
     >>> print(abs(found.value - 0.3173) < 3 * found.standard_error)  # Exactly 2 Φ(-1).
     True
     """

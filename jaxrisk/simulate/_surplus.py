@@ -34,7 +34,7 @@ _CHUNK_RESERVES = 2**17
 
 
 class Options(TypedDict, total=False):
-    """The settings that every estimate takes as keywords. See `simulate.ruin`."""
+    """The settings that every estimate takes as keywords. See `simulate.ruin_probability`."""
 
     paths: int
     step: ArrayLike | None
@@ -43,7 +43,7 @@ class Options(TypedDict, total=False):
     importance: bool
 
 
-def ruin(
+def ruin_probability(
     model: Model,
     u: Capital,
     horizon: ArrayLike | None = None,
@@ -72,7 +72,7 @@ def ruin(
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
     >>> book = Surplus(premium=0.0, volatility=1.0)
-    >>> found = simulate.ruin(book, 1.0, 1.0, seed=0)  # Exactly 2 Φ(-1) = 0.3173.
+    >>> found = simulate.ruin_probability(book, 1.0, 1.0, seed=0)  # Exactly 2 Φ(-1) = 0.3173.
     >>> print(f"{found.value:.2f} ± {found.standard_error:.4f}")
     0.32 ± 0.0015
     """
@@ -96,7 +96,7 @@ def gerber_shiu(
     """E[exp(-discount τ) penalty(reserve just before ruin, deficit at ruin); τ <= horizon].
 
     τ is the time of ruin, and `discount` is a force. No penalty means 1, and ruin by oscillation
-    pays penalty(0, 0). The estimate is shaped like `u`. See `ruin` for the settings.
+    pays penalty(0, 0). The estimate is shaped like `u`. See `ruin_probability` for the settings.
 
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
@@ -120,7 +120,9 @@ def time_moment(
     k: int = 1,
     **options: Unpack[Options],
 ) -> Estimate:
-    """E[τ^k; τ <= horizon] for the time of ruin τ, shaped like `u`. See `ruin` for the settings.
+    """E[τ^k; τ <= horizon] for the time of ruin τ, shaped like `u`.
+
+    See `ruin_probability` for the settings.
 
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus
@@ -142,7 +144,9 @@ def expected_lifetime(
     seed: Seed,
     **options: Unpack[Options],
 ) -> Estimate:
-    """E min(τ, horizon) for the time of ruin τ, shaped like `u`. See `ruin` for the settings.
+    """E min(τ, horizon) for the time of ruin τ, shaped like `u`.
+
+    See `ruin_probability` for the settings.
 
     >>> from jaxrisk import simulate
     >>> from jaxrisk.ruin import Surplus

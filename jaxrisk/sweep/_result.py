@@ -28,7 +28,7 @@ class Result:
     >>> found = sweep.run(lambda x: dist.Exponential(mean=x).variance(), [3.0, -1.0])
     >>> print(found.value, found.ok)
     [ 9. nan] [ True False]
-    >>> print(found.reason(1))
+    >>> print(found.message(1))
     Exponential.mean is -1; give a finite number above zero.
     """
 
@@ -44,7 +44,7 @@ class Result:
         """False where the value or the gradient holds NaN."""
         return self.failures == 0
 
-    def reason(self, index: int | tuple[int, ...] = ()) -> str:
+    def message(self, index: int | tuple[int, ...] = ()) -> str:
         """Why this cell is bad, or "". It is found by solving that scenario again, by itself."""
         if np.ndim(self.failures[index]):
             raise ValueError(f"index is {index}; give a position on each of {self.ok.ndim} axes.")

@@ -143,6 +143,18 @@ def test_a_varying_rate_with_discounting():
     assert_allclose(total.mgf(np.array([-2, 0.5, 1])), [transform(2), transform(-0.5), np.inf])
 
 
+def test_moments_about_zero():
+    claims = dist.Exponential(mean=2.0)
+    poisson = aggregate.CompoundPoisson(rate=3.0, claims=claims)
+    # The Lah numbers: E S³ = mean³ (6 rate + 6 rate² + rate³).
+    assert_allclose([poisson.moment(k) for k in (0, 1, 3)], [1, 6, 8 * 99], rtol=1e-12)
+    # With a geometric count, S is exponential with mean 8, or with probability 1/4 zero.
+    geometric = aggregate.CompoundNegativeBinomial(rate=3.0, dispersion=1.0, claims=claims)
+    assert_allclose(geometric.moment(4), 0.75 * 24 * 8**4, rtol=1e-12)
+    heavy = aggregate.CompoundPoisson(rate=3.0, claims=dist.Pareto(shape=1.5, scale=1.0))
+    assert heavy.moment(2) == np.inf
+
+
 def test_four_moments_and_their_gradient():
     def total(horizon):
         claims = dist.Discrete(values=[-1.0, 3.0], probabilities=[0.5, 0.5])

@@ -21,7 +21,7 @@ def test_a_gompertz_law_matches_poisson_regression():
         expected = exposures * np.exp(design @ logs)
         information = design.T @ (expected[:, None] * design)
         logs += np.linalg.solve(information, design.T @ (events - expected))
-    assert found.converged
+    assert found.status.ok
     np.testing.assert_allclose([found.value.b, found.value.c], np.exp(logs), rtol=1e-6)
     errors = np.exp(logs) * np.sqrt(np.diag(np.linalg.inv(information)))
     np.testing.assert_allclose(found.standard_errors, errors, rtol=1e-3)
@@ -102,7 +102,7 @@ def test_a_curved_valley_at_any_size(size):
     found = calibrate.fit(
         lambda x: size * ((1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1]
     )
-    assert found.converged
+    assert found.status.ok
     np.testing.assert_allclose(found.value, [1, 1], rtol=1e-6)
 
 
@@ -130,7 +130,7 @@ def test_another_optimiser_and_a_fit_that_stops_short():
     assert fitted(2000).value == pytest.approx(3, rel=1e-6)
     with pytest.warns(UserWarning, match="not converged in 5 steps"):
         found = fitted(5)
-    assert not found.converged
+    assert not found.status.ok
     assert 1 < found.value < 3
     assert np.isnan(jax.jit(lambda: fitted(5).value)())
 
@@ -138,7 +138,7 @@ def test_another_optimiser_and_a_fit_that_stops_short():
 @pytest.mark.parametrize("loss", [lambda x: jnp.cos(x), lambda x: x, lambda x: jnp.exp(-x)])
 def test_no_minimum_is_never_called_one(loss):
     with pytest.warns(UserWarning, match="not converged"):
-        assert not calibrate.fit(loss, 0.0).converged
+        assert not calibrate.fit(loss, 0.0).status.ok
 
 
 def events(**changes):

@@ -148,7 +148,7 @@ WRITTEN = f"{{ premium = 3, claim_rate = 1, {CLAIMS} }}"
             f'kind = "regimes"\ngenerator = [[-1, 1], [2, -2]]\nsurpluses = [{WRITTEN}, {WRITTEN}]',
             ruin.Regimes([PLAIN] * 2, generator=[[-1, 1], [2, -2]]),
         ),
-        (f'kind = "by_count"\nmodels = [{WRITTEN}, {WRITTEN}]', ruin.ByCount([PLAIN] * 2)),
+        (f'kind = "by_count"\nsurpluses = [{WRITTEN}, {WRITTEN}]', ruin.ByCount([PLAIN] * 2)),
         (
             f'kind = "renewal"\nloading = 0.5\n{CLAIMS}\n{CLAIMS.replace("claims", "waits")}',
             ruin.Renewal(premium=1.5, waits=LAW, claims=LAW),

@@ -98,7 +98,9 @@ def test_fitted_laws(run, tmp_path):
     (tmp_path / "deaths.csv").write_text("age,deaths,exposure\n40,10,400\n41,15,600\n")
     fitted = '{ kind = "fitted", intensity = 0.5, file = "deaths.csv", events = "deaths" }'
     found = run(LIFE.replace("0.02", fitted))
-    assert_allclose(found["fitted"]["estimate", "standard_error"], [[0.025, 0.005]], rtol=1e-6)
+    assert_allclose(
+        found["fitted"]["parameter_value", "standard_error"], [[0.025, 0.005]], rtol=1e-6
+    )
     assert_allclose(found["valuation"]["premium"], premiums(0.055), rtol=1e-6)
 
 

@@ -19,19 +19,19 @@ def agrees(found, value):
 
 
 def test_renewal_arrivals():
-    found = simulate.ruin(gamma_waits(0.5, 2.0), U, 60.0, seed=0, paths=8_000)
+    found = simulate.ruin_probability(gamma_waits(0.5, 2.0), U, 60.0, seed=0, paths=8_000)
     agrees(found, gamma_exact(0.5, 2.0, U)[1])
 
 
 @pytest.mark.parametrize("stationary", [False, True])
 def test_cox_arrivals(stationary):
-    found = simulate.ruin(markov_cox(stationary), U, 200.0, seed=0, paths=10_000)
+    found = simulate.ruin_probability(markov_cox(stationary), U, 200.0, seed=0, paths=10_000)
     agrees(found, ruin.probability(markov_cox(stationary), U))
 
 
 @pytest.mark.parametrize("regime", [0, 1])
 def test_cox_arrivals_from_a_regime(regime):
-    found = simulate.ruin(markov_cox(), U, 200.0, regime, seed=0, paths=10_000)
+    found = simulate.ruin_probability(markov_cox(), U, 200.0, regime, seed=0, paths=10_000)
     agrees(found, ruin.probability(markov_cox(), U, regime=regime))
 
 
@@ -45,7 +45,7 @@ def test_cox_arrivals_from_a_regime(regime):
 )
 def test_a_regime_that_the_model_lacks_is_refused(model, regime, message):
     with pytest.raises(ValueError, match=message):
-        simulate.ruin(model, U, 200.0, regime, seed=0)
+        simulate.ruin_probability(model, U, 200.0, regime, seed=0)
 
 
 def test_counts_in_a_period_of_gamma_level_are_negative_binomial():
@@ -67,14 +67,14 @@ def test_counts_in_a_period_of_gamma_level_are_negative_binomial():
     ],
 )
 def test_one_percent_error_at_one_in_a_billion(model, u, expected):
-    found = simulate.ruin(model, u, seed=0, paths=2_048, importance=True)
+    found = simulate.ruin_probability(model, u, seed=0, paths=2_048, importance=True)
     assert 5e-10 < expected < 2e-9
     assert found.standard_error < 0.01 * expected
     agrees(found, expected)
 
 
 def test_importance_by_a_horizon():
-    found = simulate.ruin(
+    found = simulate.ruin_probability(
         surplus(1.25, 1.0, 1.0), 40.0, 100.0, seed=0, paths=8_000, importance=True
     )
     agrees(found, exact.exponential_by(1.25, 1, 40.0, 100.0))
@@ -83,4 +83,4 @@ def test_importance_by_a_horizon():
 def test_importance_needs_a_light_tail():
     model = ruin.Surplus(premium=2.0, claim_rate=1.0, claims=dist.Pareto(shape=3.0, scale=1.0))
     with pytest.raises(ValueError, match="heavy tail"):
-        simulate.ruin(model, 10.0, seed=0, importance=True)
+        simulate.ruin_probability(model, 10.0, seed=0, importance=True)

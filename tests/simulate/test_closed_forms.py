@@ -37,7 +37,10 @@ def brownian_ruin(u, drift, variance, t):
 
 
 def test_classical_ruin_and_its_standard_error():
-    found, exact = simulate.ruin(book(3.0), U, 15.0, seed=0, paths=PATHS), np.exp(-2 * U / 3) / 3
+    found, exact = (
+        simulate.ruin_probability(book(3.0), U, 15.0, seed=0, paths=PATHS),
+        np.exp(-2 * U / 3) / 3,
+    )
     agrees(found, exact)
     binomial = np.sqrt(found.value * (1 - found.value) / (PATHS - 1))
     np.testing.assert_allclose(found.standard_error, binomial, rtol=1e-10)
@@ -57,7 +60,9 @@ def test_interest_gives_segerdahls_formula():
     shape, start = 1 / force, premium / force
     atom = start**shape * np.exp(-start) / special.gamma(shape + 1)
     exact = special.gammaincc(shape, start + U) / (special.gammaincc(shape, start) + atom)
-    agrees(simulate.ruin(book(premium, drift=force), U, 15.0, seed=2, paths=PATHS), exact)
+    agrees(
+        simulate.ruin_probability(book(premium, drift=force), U, 15.0, seed=2, paths=PATHS), exact
+    )
 
 
 @pytest.mark.parametrize("drift", [-0.7, 0.0, 0.4])
@@ -67,8 +72,8 @@ def test_brownian_motion_and_its_ruin_time_are_exact_in_one_step(drift):
     exact = brownian_ruin(U, drift, 2.25, 4.0)
     early = integrate.quad_vec(lambda t: brownian_ruin(U, drift, 2.25, t), 0, 4)[0]
     square = integrate.quad_vec(lambda t: 2 * t * brownian_ruin(U, drift, 2.25, t), 0, 4)[0]
-    agrees(simulate.ruin(model, U, 4.0, **settings), exact)
-    agrees(simulate.ruin(model, U, 4.0, cause="claim", **settings), 0.0)
+    agrees(simulate.ruin_probability(model, U, 4.0, **settings), exact)
+    agrees(simulate.ruin_probability(model, U, 4.0, cause="claim", **settings), 0.0)
     agrees(simulate.expected_lifetime(model, U, 4.0, **settings), 4 - early)
     agrees(simulate.time_moment(model, U, 4.0, k=2, **settings), 16 * exact - square)
 
@@ -82,13 +87,13 @@ def test_run_off_with_interest_ends_at_the_exact_time(force):
 def test_diffusion_with_interest():
     model = book(0.2, rate=0.0, volatility=1.5, drift=0.5)
     exact = stats.norm.sf((U + 0.4) / 1.5) / stats.norm.sf(0.4 / 1.5)
-    agrees(simulate.ruin(model, U, 6.0, seed=4, paths=PATHS // 2, step=0.1), exact)
+    agrees(simulate.ruin_probability(model, U, 6.0, seed=4, paths=PATHS // 2, step=0.1), exact)
 
 
 def test_risky_run_off_gives_dufresnes_perpetuity():
     model = book(-1.0, rate=0.0, drift=0.75, risk=0.7)
     exact = stats.invgamma.sf(U, 1.5 / 0.49 - 1, scale=2 / 0.49)
-    agrees(simulate.ruin(model, U, 20.0, seed=5, paths=PATHS // 2, step=0.3), exact)
+    agrees(simulate.ruin_probability(model, U, 20.0, seed=5, paths=PATHS // 2, step=0.3), exact)
 
 
 def test_a_premium_that_jumps_in_time_is_followed_exactly():
@@ -109,7 +114,7 @@ def test_a_volatility_that_depends_on_the_reserve():
     # R + 1 is a geometric Brownian motion.
     model = ruin.Surplus(premium=lambda t, r: 0.1 * (r + 1), volatility=lambda t, r: 0.6 * (r + 1))
     exact = brownian_ruin(np.log1p(U), 0.1 - 0.18, 0.36, 3.0)
-    agrees(simulate.ruin(model, U, 3.0, seed=6, paths=PATHS, step=0.15), exact)
+    agrees(simulate.ruin_probability(model, U, 3.0, seed=6, paths=PATHS, step=0.15), exact)
 
 
 def test_paths_follow_the_regimes_and_count_the_claims():
@@ -151,7 +156,7 @@ def test_jumps_of_the_economy_move_the_mean():
 def test_seeds_chunks_and_units():
     def run(model=None, u=U, horizon=3.0, **settings):
         model = book(volatility=0.5, drift=0.1) if model is None else model
-        return simulate.ruin(model, u, horizon, paths=3001, **settings).value
+        return simulate.ruin_probability(model, u, horizon, paths=3001, **settings).value
 
     first = run(seed=8)
     np.testing.assert_array_equal(run(seed=jax.random.key(8)), first)
@@ -163,13 +168,15 @@ def test_seeds_chunks_and_units():
 
 
 def test_no_time_and_negative_capital():
-    found = simulate.ruin(book(), [-1.0, 0.0, 1.0], 0.0, seed=0, paths=10)
+    found = simulate.ruin_probability(book(), [-1.0, 0.0, 1.0], 0.0, seed=0, paths=10)
     np.testing.assert_array_equal(found.value, [1, 0, 0])
 
 
 def test_under_transformations_a_failure_is_nan_and_so_is_a_gradient():
     def estimate(rate):
-        return simulate.ruin(book(rate=rate), 1e4, 1.0, seed=0, paths=50, max_steps=100).value
+        return simulate.ruin_probability(
+            book(rate=rate), 1e4, 1.0, seed=0, paths=50, max_steps=100
+        ).value
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(estimate)))(jnp.array([1.0, 1e3, -1.0]))
     np.testing.assert_array_equal(values, [0.0, np.nan, np.nan])
@@ -195,7 +202,7 @@ def test_under_transformations_a_failure_is_nan_and_so_is_a_gradient():
 def test_bad_requests(change, message):
     request = {"model": book(), "u": U, "horizon": 5.0, "seed": 0, "paths": 100}
     with pytest.raises(ValueError, match=message):
-        simulate.ruin(**request | change)
+        simulate.ruin_probability(**request | change)
 
 
 def test_bad_paths():
@@ -210,8 +217,8 @@ def test_a_truncated_claim_count_is_refused_where_it_matters():
     def model(growth):
         return ruin.ByCount(lambda n: book(rate=1 + growth * n), max_count=2)
 
-    found = simulate.ruin(model(0.0), U, 3.0, seed=0, paths=2000)
-    plain = simulate.ruin(book(), U, 3.0, seed=0, paths=2000)
+    found = simulate.ruin_probability(model(0.0), U, 3.0, seed=0, paths=2000)
+    plain = simulate.ruin_probability(book(), U, 3.0, seed=0, paths=2000)
     np.testing.assert_allclose(found.value, plain.value)
     with pytest.raises(ValueError, match="Raise max_count"):
-        simulate.ruin(model(1.0), U, 3.0, seed=0, paths=2000)
+        simulate.ruin_probability(model(1.0), U, 3.0, seed=0, paths=2000)

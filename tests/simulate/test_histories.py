@@ -47,7 +47,7 @@ def test_closing_tables_delayed_claims_and_a_curve():
         ],
         premiums=[life.Annuity("alive", 1.0, frequency=4, arrears=True)],
     )
-    found = simulate.histories(policy, basis, 0.5, seed=2, paths=PATHS, times=[2.75, 2.8])
+    found = simulate.histories(policy, basis, 0.5, seed=2, paths=PATHS, at=[2.75, 2.8])
     exact = life.present_value(policy, basis, 0.5)
     points = np.array([0.5, 1.0, 2.0, 3.0])
     agrees(found.variance(), exact.variance())
@@ -95,7 +95,7 @@ def test_no_estimate_has_a_quiet_zero_slope():
     def estimates(rate):
         basis = life.Basis({("alive", "dead"): rate}, FLAT.interest)
         policy = life.Policy(age=40, term=1, state="alive", benefits=[life.Annuity("dead", 1)])
-        found = simulate.histories(policy, basis, seed=0, paths=16, times=0.5)
+        found = simulate.histories(policy, basis, seed=0, paths=16, at=0.5)
         each = found.probabilities()["dead"], found.variance(), found.moment(2), found.cdf(0.0)
         return jnp.array([x.value for x in (*each, found.quantile(0.5), found.exit_cdf(1.0))])
 

@@ -31,7 +31,7 @@ def solved(build, **terms):
 
 def compare(build, base, terms, seed):
     """The two agree, and the simulation is sharp enough to see what `terms` add to `base`."""
-    found = simulate.ruin(build(**base | terms), U, HORIZON, seed=seed, **SETTINGS)
+    found = simulate.ruin_probability(build(**base | terms), U, HORIZON, seed=seed, **SETTINGS)
     agrees(found, solved(build, **base | terms))
     other = solved(build, **base)
     assert (np.abs(found.value - other) > 6 * found.standard_error).any()
@@ -156,5 +156,5 @@ def contagion(step):
 @pytest.mark.parametrize("cause", [None, "claim", "oscillation"])
 def test_claim_counts_by_cause(cause):
     model = contagion(0.6)
-    found = simulate.ruin(model, U, HORIZON, seed=0, cause=cause, paths=100_000)
+    found = simulate.ruin_probability(model, U, HORIZON, seed=0, cause=cause, paths=100_000)
     agrees(found, ruin.probability(model, U, HORIZON, cause=cause, **COARSE))

@@ -70,13 +70,13 @@ def test_a_bad_scenario_has_a_reason_and_spoils_no_other():
     found = sweep.run(lambda law: law.mean(), laws)
     np.testing.assert_array_equal(found.value, [1, np.nan, np.inf])
     assert found.ok.tolist() == [True, False, True]
-    assert found.reason(0) == ""
+    assert found.message(0) == ""
     assert "shape is -1" in found.to_frame()["reason"][1]
 
     slopes = sweep.run(mean, [1.0, -1.0], gradient=True)
     np.testing.assert_array_equal(slopes.gradient, [1, np.nan])
-    assert "mean is -1" in slopes.reason(1)
-    assert "no derivative" in sweep.run(lambda x: jnp.sqrt(x * x), [0.0], gradient=True).reason(0)
+    assert "mean is -1" in slopes.message(1)
+    assert "no derivative" in sweep.run(lambda x: jnp.sqrt(x * x), [0.0], gradient=True).message(0)
 
 
 def test_a_sum_with_a_bad_term_says_which():
@@ -84,7 +84,7 @@ def test_a_sum_with_a_bad_term_says_which():
     found = sweep.run(lambda size, less: mean(size - less), grid, 2, sum_over="size")
     np.testing.assert_array_equal(found.value, [6, np.nan])
     assert found.failures.tolist() == [0, 2]
-    assert found.reason(1).startswith("At size 1: ")
+    assert found.message(1).startswith("At size 1: ")
 
 
 def test_a_bar_shows_on_a_terminal_only(monkeypatch, capsys):
@@ -128,7 +128,7 @@ def test_a_full_disk_loses_no_chunk_and_a_damaged_one_is_solved_again(
     found = run()
     assert len(solved) == 3
     np.testing.assert_array_equal(found.value, [np.nan, np.nan, *range(1, 9)])
-    assert "mean is -1" in found.reason(0)
+    assert "mean is -1" in found.message(0)
 
 
 def test_a_resume_with_changed_inputs_is_refused(tmp_path, solved):
@@ -194,4 +194,4 @@ def test_a_full_solution_is_judged_by_its_status():
     basis = life.Basis({("a", "d"): 0.02}, life.Interest(force=0.0))
     found = sweep.run(lambda policy: life.solve(policy, basis), policies)
     assert found.ok.tolist() == [True, False]
-    assert "term is -1" in found.reason(1)
+    assert "term is -1" in found.message(1)
