@@ -1,8 +1,10 @@
 """Turning what users pass into array leaves, and arithmetic that keeps gradients finite."""
 
 import dataclasses
+import functools
 import operator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +12,9 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # A compiled call makes an array several times as fast as `jnp.asarray` does.
 _scalar = jax.jit(lambda x: x, inline=True)
@@ -101,6 +106,23 @@ def distinct_arrays(tree: Any) -> tuple[list[Array], Layout]:
         if places[-1] == len(arrays):
             arrays.append(leaf)
     return arrays, Layout(structure, tuple(places), tuple(others))
+
+
+def jit_sharing(function: Callable[P, T]) -> Callable[P, T]:
+    """`eqx.filter_jit`, within which a traced array that stood in several places is still one."""
+
+    def unpacked(arrays: list[Array], layout: Layout) -> T:
+        args, kwargs = layout(arrays)
+        return function(*args, **kwargs)
+
+    unpacked.__name__ = function.__name__  # For profiles and compilation logs.
+    compiled = eqx.filter_jit(unpacked)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return compiled(*distinct_arrays((args, kwargs)))
+
+    return call
 
 
 def either(condition: Array, chosen: Any, other: Any) -> Any:

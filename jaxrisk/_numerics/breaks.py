@@ -23,15 +23,14 @@ _SAME = 1e-11  # Roots this close, relatively, may have been found as one.
 
 
 def find_breaks(
-    switches: Switches, grid: Float[Array, " point"], count: int, *, copies: bool = False
+    switches: Switches, grid: Float[Array, " point"], count: int
 ) -> Float[Array, " count"]:
     """The first `count` points at which one of `switches` changes sign, padded with infinity.
 
     `grid` is increasing, and fine enough that no switch changes sign twice between two of its
     points. The breaks are differentiable in what `switches` closes over, but a number that would
-    part two tied breaks has the derivative NaN. With `copies`, the switches come from several
-    functions, each with its own copy of any shared number. Tied breaks then need only keep
-    together when all that is differentiated moves at one speed.
+    part two tied breaks has the derivative NaN. A number that several switches share must be one
+    array, as `arrays.jit_sharing` keeps it.
     """
     grid = jax.lax.stop_gradient(grid)
 
@@ -74,11 +73,11 @@ def find_breaks(
     found = jax.lax.stop_gradient(points)
     points = jax.vmap(attach_derivative)(found, causes)
     if jax.eval_shape(switches, grid[0]).size > 1:
-        points += _parting(switches, found, causes, grid[1] - grid[0], copies)
+        points += _parting(switches, found, causes, grid[1] - grid[0])
     return jnp.where(causes >= 0, points, jnp.inf)
 
 
-def _parting(switches: Switches, points: Array, causes: Array, step: Array, copies: bool) -> Array:
+def _parting(switches: Switches, points: Array, causes: Array, step: Array) -> Array:
     """Zeros, with a NaN slope in each number that moves a break's cause off another switch."""
     numbers, rest = eqx.partition(explicit(switches, jnp.zeros(()))[0], eqx.is_array)
     leaves, structure = jax.tree.flatten(numbers)
@@ -100,15 +99,20 @@ def _parting(switches: Switches, points: Array, causes: Array, step: Array, copi
 
         def parts(x: Array, cause: Array) -> Array:
             values, slopes = jax.jvp(functools.partial(at, start), (x,), (jnp.ones(()),))
-            is_root = jnp.abs(values) < _SAME * (jnp.abs(x) + step) * jnp.abs(slopes)
+            reach = _SAME * (jnp.abs(x) + step)
+            is_root = jnp.abs(values) < reach * jnp.abs(slopes)
             # The cause's motion, against an average of all the roots' with unrelated weights.
             shares = jnp.where(is_root, np.sqrt(np.arange(values.size) + np.pi), 0.0)
             weights = jnp.stack([is_root & (jnp.arange(values.size) == cause), shares])
             weights = divide(divide(weights, weights.sum(axis=1, keepdims=True)), slopes)
-            (motions,) = jax.vmap(jax.vjp(lambda moved: at(moved, x), start)[1])(weights)
-            own, average = motions.sum(axis=1, keepdims=True) if copies else motions
-            differs = jnp.abs(own - average) > 1e-6 * (jnp.abs(own) + jnp.abs(average))
-            return differs & is_root[cause] & (motions != 0).any(axis=0)
+
+            def gaps(x: Array) -> Array:
+                ((own, average),) = jax.vmap(jax.vjp(lambda moved: at(moved, x), start)[1])(weights)
+                differs = jnp.abs(own - average) > 1e-6 * (jnp.abs(own) + jnp.abs(average))
+                return jnp.where(differs, jnp.abs(own - average), 0.0)
+
+            # A gap that grows away from the root comes from rounding in x, and parts nothing.
+            return (gaps(x) > gaps(x + 100 * reach) / 2) & is_root[cause]
 
         marked = spoiled(jax.vmap(parts)(points, causes), ravel_pytree(moving)[0])
         return zeros(*primals), marked.sum(axis=1)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import Layout, distinct_arrays, is_traced, require_scalar
+from jaxrisk._numerics.arrays import distinct_arrays, is_traced, jit_sharing, require_scalar
 from jaxrisk._numerics.functions import trace_functions
 
 P = ParamSpec("P")
@@ -148,17 +148,15 @@ def reported(core: Callable[P, tuple[T, Status]]) -> Callable[P, tuple[T, Status
     `as_float` first.
     """
 
-    def solve(arrays: list[Array], layout: Layout) -> tuple[T, Status]:
-        args, kwargs = layout(arrays)
-        result, status = core(*args, **kwargs)  # pyright: ignore[reportCallIssue]
-        return nan_unless(status.ok, result, arrays), status
-
-    solve.__name__ = core.__name__  # For profiles and compilation logs.
-    compiled = eqx.filter_jit(solve)
+    @jit_sharing
+    @functools.wraps(core)
+    def solve(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Status]:
+        result, status = core(*args, **kwargs)
+        return nan_unless(status.ok, result, distinct_arrays((args, kwargs))[0]), status
 
     @functools.wraps(core)
     def call(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Status]:
-        return compiled(*distinct_arrays(trace_functions((args, kwargs))))
+        return solve(*trace_functions(args), **trace_functions(kwargs))
 
     return call
 

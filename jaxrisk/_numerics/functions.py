@@ -125,13 +125,6 @@ def trace_functions(tree: Any) -> Any:
     return jax.tree.map(lambda x: x.traced() if _is_function(x) else x, tree, is_leaf=_is_function)
 
 
-def share_numbers(tree: Any) -> bool:
-    """Whether two traced functions close over one traced number. Past a `jit`, each has a copy."""
-    functions = filter(_is_function, jax.tree.leaves(tree, is_leaf=_is_function))
-    held = [id(x) for f in functions for x in f.parameters if isinstance(x, jax.core.Tracer)]
-    return len(set(held)) < len(held)
-
-
 def _is_function(node: Any) -> bool:
     return isinstance(node, Function)
 

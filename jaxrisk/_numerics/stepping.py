@@ -27,6 +27,7 @@ MAX_STEPS = 200_000
 NEGLIGIBLE = 1e-10  # Unknowns are of order one. Below this, their error is absolute.
 
 _MOST_UNROLLED = 12  # With more unknowns in the state, unrolled stages compile too slowly.
+_FINEST_EXPLICIT = 1e-10  # Below this tolerance, the rounding of so many steps adds up.
 _SAFETY = 0.8
 _ROUNDING = 1e-13
 _DERIVATIVE_SLACK = 10.0
@@ -184,7 +185,8 @@ class March:
             return jnp.array(False)
         reach = jnp.maximum((self.timeline.end - now.start) / 100, width / 3)
         pace = self.equation.pace(now._replace(elapsed=width))
-        return eqxi.unvmap_any(running & (width > TIE) & (pace * reach > 1))
+        is_stiff = (pace * reach > 1) | (self.tolerance < _FINEST_EXPLICIT)
+        return eqxi.unvmap_any(running & (width > TIE) & is_stiff)
 
     def _attempt(
         self, now: Moment, width: Array, y: Pair, is_stiff: Array, reversible: bool = False

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import finite_part, is_float
+from jaxrisk._numerics.arrays import is_float
 from jaxrisk._numerics.forward import moving_tangents
 
 T = TypeVar("T")
@@ -53,7 +53,8 @@ def _zero(is_final: bool, applies: Array, inputs: list[Array]) -> Array:
 @functools.partial(_zero.defjvp, symbolic_zeros=True)
 def _zero_jvp(is_final: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     moving = moving_tangents(tangents[1])
-    point = finite_part(ravel_pytree({place: primals[1][place] for place in moving})[0])
+    point = ravel_pytree({place: primals[1][place] for place in moving})[0]
+    point = jnp.where(jnp.isfinite(point), point, 0.0)
     # This factor is one. It moves with the inputs, which makes the second derivative NaN too.
     shift = point - jax.lax.stop_gradient(point)
     moved = spoiled(True, ravel_pytree(moving)[0] * (1 + shift + shift.sum()), spares=True)

@@ -20,6 +20,7 @@ DURATION_TOLERANCE = 1e-7
 
 
 def as_tolerance(tolerance: Any, policy: Policy, basis: Basis) -> Array:
+    _require_order(policy, basis)
     if tolerance is None:
         tolerance = DURATION_TOLERANCE if has_duration(policy, basis) else TOLERANCE
     return as_float(tolerance, "tolerance")
@@ -33,12 +34,16 @@ def as_solver(solver: Any) -> Solver:
     return solver
 
 
-def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
+def _require_order(policy: Policy, basis: Basis) -> None:
     if not isinstance(policy, Policy) or not isinstance(basis, Basis):
         raise ValueError(
             f"Give a Policy and then a Basis, not {type(policy).__name__} "
             f"and {type(basis).__name__}."
         )
+
+
+def place_of(state: str | None, policy: Policy, basis: Basis) -> int:
+    _require_order(policy, basis)
     name = policy.state if state is None else state
     require_known(name, basis.states, "The policy's state" if state is None else "state")
     return basis.states.index(name)

@@ -3,7 +3,7 @@
 With flat interest, what a year of age pays depends on that age alone, so many years are the
 difference of two rows of a table of sums. Instalments also depend on how long after the birthday
 they fall, which a short power series carries. The table repays its cost when many policies share
-it. A leap only ever replaces exact steps, and is left out wherever it would be less exact.
+it. A leap only ever replaces exact steps, and is left out if it would lose too many digits.
 """
 
 import functools
@@ -87,10 +87,11 @@ class Leaps:
         barrier = jax.lax.cummin(jnp.where(is_open, _AGES, jnp.arange(_AGES)), reverse=True)
         return Columns(barrier, jnp.cumsum(growth) - growth, *structure.unflatten(list(sums.T)))
 
-    def leap(self, columns: Columns, old: Progress, wanted: Array) -> Progress:
+    def leap(self, columns: Columns, old: Progress, wanted: Array, allowed: Array) -> Progress:
         """From a birthday just passed, to the last before anything else changes.
 
-        The marks of the instalments are left behind. `error` gains the factor on the rounding.
+        The marks of the instalments are left behind. `error` gains the factor on the rounding,
+        and stays within what is `allowed`.
         """
         assert self.birthday is not None
         now, (p,) = Moment(old.marks, old.time), old.y[0]
@@ -112,6 +113,7 @@ class Leaps:
             whole, part = jax.lax.stop_gradient((_row(column, age), between(column)))
             cancelled = jnp.maximum(cancelled, whole / (jnp.abs(part) + 1e-300))
         leaps = (years > 0) & (cancelled <= _MOST_CANCELLED)
+        leaps &= old.error + cancelled + years <= allowed
         years, weight = jnp.where(leaps, years, 0.0), jnp.where(leaps, p, 0.0)
 
         streams = zip(old.y[1], self._equation.continuous.values(), columns.continuous, strict=True)

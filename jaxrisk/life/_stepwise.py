@@ -65,7 +65,7 @@ class Stepwise:
             lambda time: equation.coefficients(Moment(marks, time, time))
         )
 
-    def march(self, y: Pair, book: Book, wanted: Array) -> Progress:
+    def march(self, y: Pair, book: Book, tolerance: Array, wanted: Array) -> Progress:
         timeline, zero = self._schedule.timeline, jnp.zeros(())
         marks, undefined = self._first_marks()
         y = (y[0][0] + undefined, *y[0][1:]), y[1]
@@ -75,7 +75,8 @@ class Stepwise:
         if self._leaps.apply():
             is_shared = members((self._schedule.policy, timeline.start, self._basis))
             is_shared = is_shared >= WIDE * members(self._basis)
-            first = jax.lax.cond(is_shared, lambda x: self._with_leaps(turn, x), lambda x: x, first)
+            with_leaps = functools.partial(self._with_leaps, turn, tolerance / _ROUNDING / 4)
+            first = jax.lax.cond(is_shared, with_leaps, lambda x: x, first)
 
         def turns(progress: Progress) -> Progress:
             return jax.lax.scan(_recomputed(lambda x, _: (turn(x), None)), progress, length=_BLOCK)[
@@ -88,7 +89,7 @@ class Stepwise:
         error = _ROUNDING * (end.error + end.steps + 8)
         return end._replace(error=error, finished=end.finished | is_empty)
 
-    def _with_leaps(self, turn: Turn, first: Progress) -> Progress:
+    def _with_leaps(self, turn: Turn, allowed: Array, first: Progress) -> Progress:
         """Enough turns for the dates other than birthdays, each with a leap if it ends on one."""
         leaps, clocks = self._leaps, self._schedule.timeline.clocks
         columns, birthday = leaps.columns(), leaps.birthday
@@ -99,7 +100,7 @@ class Stepwise:
             wanted = new.running & (new.marks[birthday] > old.marks[birthday])
 
             def leap(old: Progress) -> Progress:
-                new = leaps.leap(columns, old, wanted)
+                new = leaps.leap(columns, old, wanted, allowed)
                 rings = [jnp.array(False)] * len(clocks)
                 return new._replace(marks=self._catch_up(new.marks, new.time, rings, wanted))
 

@@ -92,7 +92,7 @@ def value_payments(
         and solver is None
         and (exact := Stepwise(policy, basis, t)).applies()
     ):
-        end = exact.march(*exact.equation.initial(weights), valid)
+        end = exact.march(*exact.equation.initial(weights), tolerance, valid)
         closing = jnp.asarray(exact.equation.closing)
         outcome = _outcome(exact.equation, end, undefined_slope(closing > 0, closing))
     else:

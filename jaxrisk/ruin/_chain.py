@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrisk._numerics.arrays import distinct_arrays
 from jaxrisk._numerics.checks import Check, Status, between
 from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
@@ -44,6 +45,7 @@ class Chain(eqx.Module):
     generators: tuple[Array | Function, ...]  # One for each level.
     routing: Float[Array, "state state"] | None  # Where a claim leads; None if it stays.
     initial: Float[Array, " width"] | None
+    functions: tuple[Function, ...]  # Not stacked, so a number that several share is still one.
     members: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     @classmethod
@@ -60,13 +62,15 @@ class Chain(eqx.Module):
             leaves, structure = jax.tree.flatten(state)
             alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(index)
         members = tuple(map(tuple, alike.values()))
-        groups = [jax.tree.map(lambda *x: jnp.stack(x), *(states[i] for i in m)) for m in members]
+        groups = [_stacked([states[i] for i in group]) for group in members]
+        functions = [f for state in states for f in state._functions()]
+        functions += [x for x in generators if isinstance(x, Function)]
         routing = None
         if len(levels) > 1:
             following = np.eye(len(levels))[[*range(1, len(levels)), -1]]
             routing = jnp.kron(following, jnp.eye(len(states) // len(levels)))
         initial = getattr(next(iter(levels)), "initial", None)
-        return cls(tuple(groups), tuple(generators), routing, initial, members)
+        return cls(tuple(groups), tuple(generators), routing, initial, tuple(functions), members)
 
     @property
     def size(self) -> int:
@@ -93,8 +97,11 @@ class Chain(eqx.Module):
         )
 
     def _by_group(self, function: Callable[[Surplus], T]) -> list[T]:
-        pairs = zip(self.groups, self.members, strict=True)
-        return [jax.vmap(function, axis_size=len(members))(group) for group, members in pairs]
+        def mapped(group: Surplus, size: int) -> T:
+            arrays, rebuild = distinct_arrays(group)
+            return jax.vmap(lambda x: function(rebuild(x)), axis_size=size)(arrays)
+
+        return list(map(mapped, self.groups, map(len, self.members)))
 
     def _in_order(self, parts: list[T]) -> T:
         if len(parts) == 1:
@@ -102,13 +109,8 @@ class Chain(eqx.Module):
         order = np.argsort(np.concatenate(self.members))
         return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *parts)
 
-    def functions(self) -> list[Function]:
-        """For questions about structure only: those of a group are stacked."""
-        generators = [x for x in self.generators if isinstance(x, Function)]
-        return [f for group in self.groups for f in group._functions()] + generators
-
     def varies_in_time(self) -> bool:
-        return any(f.uses(0) for f in self.functions())
+        return any(f.uses(0) for f in self.functions)
 
     def times(self, horizon: Array | None, count: int) -> Array:
         """Times at which to look at the coefficients."""
@@ -118,12 +120,12 @@ class Chain(eqx.Module):
 
     def may_grow(self) -> bool:
         """Whether the reserve can earn or risk an amount in proportion to itself."""
-        by_reserve = any(f.arity == 2 and f.uses(1) for f in self.functions())
+        by_reserve = any(f.arity == 2 and f.uses(1) for f in self.functions)
         return by_reserve or self.any(Surplus._invests)
 
     def is_classical(self) -> bool:
         """Whether there is nothing but one constant premium and a compound Poisson process."""
-        more = self.functions() or self.any(lambda x: x._diffuses() or x._invests())
+        more = self.functions or self.any(lambda x: x._diffuses() or x._invests())
         return self.size == 1 and self.has_claims() and not more
 
     def has_claims(self) -> bool:
@@ -254,3 +256,9 @@ def _generator_checks(matrices: Array) -> Iterator[Check]:
         "generator's row {1} sums to {0}; set its diagonal to minus the sum of the other rates.",
         (sums, rows),
     )
+
+
+def _stacked(states: list[Surplus]) -> Surplus:
+    """A number that two fields share in every state stays one, so their jumps move together."""
+    stacks: dict[tuple[int, ...], Array] = {}
+    return jax.tree.map(lambda *x: stacks.setdefault(tuple(map(id, x)), jnp.stack(x)), *states)

@@ -10,7 +10,6 @@ from jaxtyping import Array, Float, Int
 from jaxrisk._numerics.arrays import clamp, divide
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.ruin._problem import Problem
 from jaxrisk.ruin._surplus import Surplus
@@ -34,20 +33,16 @@ class Clock(eqx.Module):
         chain, horizon = problem.chain, problem.horizon
         assert horizon is not None
         dates, checks = jnp.zeros(0), []
-        if any(f.has_switches(0) for f in chain.functions()):
+        if any(f.has_switches(0) for f in chain.functions):
 
             def switches(t: Array) -> Array:
-                def of_state(surplus: Surplus) -> Array:
-                    found = [f.switches(0, *(t, scale)[: f.arity]) for f in surplus._functions()]
-                    return jnp.concatenate([jnp.zeros(0), *found])
-
-                rates = [
-                    x.switches(0, t, 0, 0) for x in chain.generators if isinstance(x, Function)
-                ]
-                return jnp.concatenate([chain.map_padded(of_state, 0.0).ravel(), *rates])
+                arguments = {1: (t,), 2: (t, scale), 3: (t, 0, 0)}
+                return jnp.concatenate(
+                    [f.switches(0, *arguments[f.arity]) for f in chain.functions]
+                )
 
             grid = problem.times(4097)
-            dates = find_breaks(switches, grid, _MOST_DATES + 1, copies=problem.has_copies)
+            dates = find_breaks(switches, grid, _MOST_DATES + 1)
             message = (
                 f"The model's functions of time have more than {_MOST_DATES} jumps or kinks before "
                 "the horizon. Use fewer, or smooth functions."

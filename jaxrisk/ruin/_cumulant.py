@@ -32,7 +32,7 @@ class LongRun(NamedTuple):
         if isinstance(model, Renewal | Cox):
             return cls.of(model._poisson())._replace(checks=list(model._checks()))
         chain = Chain.of(model)
-        if isinstance(model, ByCount) or chain.functions() or chain.any(Surplus._invests):
+        if isinstance(model, ByCount) or chain.functions or chain.any(Surplus._invests):
             raise ValueError(
                 "This needs constant rates, and no investment, inflation or dependence on the "
                 "count. For such a model, use ruin.probability."

@@ -173,7 +173,6 @@ def _thresholds(problem: Problem, scale: Array, cap: Array) -> tuple[Array, list
                 lambda x: jnp.concatenate([f.switches(1, t, unit * x) for f in functions]),
                 grid,
                 _MOST_THRESHOLDS + 1,
-                copies=problem.has_copies,
             )
 
         return jax.vmap(at)(times).ravel()

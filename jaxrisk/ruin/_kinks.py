@@ -52,7 +52,7 @@ class Travelling(NamedTuple):
     def of(cls, problem: Problem) -> "Travelling | None":
         """None unless the reserve moves in straight lines between claims."""
         chain = problem.chain
-        if problem.horizon is None or not has_kinks(problem) or chain.functions():
+        if problem.horizon is None or not has_kinks(problem) or chain.functions:
             return None
         if chain.any(lambda x: x._diffuses() or x._invests()):
             return None

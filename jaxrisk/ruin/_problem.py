@@ -76,7 +76,6 @@ class Problem(eqx.Module):
     relative: Array  # The relative error allowed in a probability, down to `floor`.
     floor: Array
     resolution: Resolution = eqx.field(static=True)
-    has_copies: bool = eqx.field(static=True)
 
     @property
     def elements(self) -> int:

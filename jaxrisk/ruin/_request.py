@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._numerics.arrays import optional_float, require_count, require_scalar
 from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import share_numbers, trace_functions
+from jaxrisk._numerics.functions import trace_functions
 from jaxrisk._numerics.names import require_settings
 from jaxrisk.ruin._arrivals import Renewal
 from jaxrisk.ruin._chain import Model
@@ -24,7 +24,6 @@ class Request(eqx.Module):
     regime: Array | None
     tolerance: Array | None
     resolution: Resolution = eqx.field(static=True)
-    has_copies: bool = eqx.field(static=True)  # Its functions share a traced number.
 
     @classmethod
     def of(
@@ -43,8 +42,7 @@ class Request(eqx.Module):
             )
         tolerance = scalar(settings.pop("tolerance", None), "tolerance")
         horizon, regime = scalar(horizon, "horizon"), scalar(regime, "regime")
-        model = trace_functions(model)
-        return cls(model, horizon, regime, tolerance, Resolution(**settings), share_numbers(model))
+        return cls(trace_functions(model), horizon, regime, tolerance, Resolution(**settings))
 
 
 def require_model(model: Model) -> Model:

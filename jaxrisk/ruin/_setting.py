@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrisk._numerics.arrays import jit_sharing
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk._numerics.tails import Tail
 from jaxrisk._numerics.undefined import undefined_slope
@@ -33,7 +34,7 @@ class Setting(eqx.Module):
     start: Float[Array, " state"]  # The probability of each state at time zero.
 
 
-@eqx.filter_jit
+@jit_sharing
 def prepare(request: Request, payoff: Payoff, floor: Array) -> tuple[Setting, Status]:
     """The setting holds tables in place of the claim laws, so all laws share what follows."""
     model = request.model
@@ -63,7 +64,7 @@ def _pose(chain: Chain, payoff: Payoff, request: Request, floor: Array) -> Probl
     """Fills in the defaults. A probability is to keep its relative accuracy down to `floor`."""
     horizon, tolerance = request.horizon, request.tolerance
     if horizon is None and chain.varies_in_time():
-        names = sorted({f.name for f in chain.functions() if f.uses(0)})
+        names = sorted({f.name for f in chain.functions if f.uses(0)})
         raise ValueError(
             f"Ruin ever needs rates that are constant in time, but t is used by "
             f"{' and '.join(names)}. Give a horizon."
@@ -80,7 +81,7 @@ def _pose(chain: Chain, payoff: Payoff, request: Request, floor: Array) -> Probl
         least = jnp.where(is_light[0], 1e-12, 1.0)
     least = jax.lax.stop_gradient(jnp.minimum(least, floor))
     sizes = jax.lax.stop_gradient(chain.map(lambda x: x._claim_sizes()[1]))
-    settings = tolerance, relative, least, request.resolution, request.has_copies
+    settings = tolerance, relative, least, request.resolution
     return Problem(chain, claims, gains, sizes, payoff, horizon, *settings)
 
 
@@ -113,7 +114,7 @@ def _input_checks(request: Request, chain: Chain, payoff: Payoff) -> Iterator[Ch
 def _function_checks(problem: Problem, domain: Domain) -> Iterator[Check]:
     times, reserves = problem.times(65)[:, None], jnp.append(0.0, jnp.exp(domain.logs[::4]))
     for name in ("premium", "volatility"):
-        if any(f.name == name for f in problem.chain.functions()):
+        if any(f.name == name for f in problem.chain.functions):
             term = "_drift" if name == "premium" else "_variance"
             values = problem.chain.map(lambda x, term=term: getattr(x, term)(times, reserves))
             message = f"{name} gives {{0}} at t = {{1}} and a reserve of {{2}}; it must be finite."

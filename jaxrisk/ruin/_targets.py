@@ -173,10 +173,12 @@ class _Pricing(eqx.Module):
     def premium(self, x: Array) -> Array:
         return self.outgo + self.spread * jnp.sinh(x)
 
-    @eqx.filter_jit
     def apply(self, request: Request, x: Array) -> Request:
-        factor = divide(self.premium(x), self.per_factor)
-        return dataclasses.replace(request, model=_with_premium(request.model, factor))
+        return dataclasses.replace(request, model=_with_premium(request.model, self._factor(x)))
+
+    @eqx.filter_jit
+    def _factor(self, x: Array) -> Array:
+        return divide(self.premium(x), self.per_factor)
 
 
 def _premium(request: Request, u: Array, target: Array) -> Array:

@@ -71,7 +71,7 @@ def test_only_a_shared_basis_leaps():
         paid = [life.Annuity("alive", 1, frequency=12)]
         policy = life.Policy(age=age, term=30, state="alive", benefits=paid)
         exact = Stepwise(policy, basis, jnp.zeros(()))
-        return exact.march(*exact.equation.initial(jnp.ones(2)), jnp.array(True)).steps
+        return exact.march(*exact.equation.initial(jnp.ones(2)), 1e-8, jnp.array(True)).steps
 
     ages = jnp.linspace(30, 50, WIDE)
     assert jax.jit(jax.vmap(steps, (0, None)))(ages, 1.0).max() == 2
@@ -84,3 +84,16 @@ def test_members_are_counted_through_nested_batches():
 
     nested = jax.vmap(jax.vmap(jax.jit(counts), (0, None)), (None, 0))
     assert [x[0, 0] for x in nested(jnp.ones(3), jnp.ones(5))] == [3, 5, 15]
+
+
+def test_a_batch_meets_a_tolerance_that_its_members_meet():
+    basis = life.Basis({("alive", "dead"): life.LifeTable(ages=AGES, q=Q)}, life.Interest(force=0))
+
+    def insurance(age):
+        cover = [life.Insurance("alive", "dead", 1)]
+        policy = life.Policy(age=age, term=5, state="alive", benefits=cover)
+        return life.reserve(policy, basis, tolerance=1e-13)
+
+    places = np.arange(WIDE) % 40
+    expected = -np.expm1(np.log1p(-Q[places[:, None] + np.arange(5)]).sum(axis=1))
+    np.testing.assert_allclose(jax.vmap(insurance)(20.0 + places), expected, rtol=1e-13)

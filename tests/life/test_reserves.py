@@ -176,6 +176,7 @@ def test_an_intensity_that_turns_negative_is_named():
         (lambda: life.reserve(policy(life.Insurance("dead", "alive", 1)), FLAT), "no such"),
         (lambda: life.reserve(policy(age=[30, 40]), FLAT), "vmap"),
         (lambda: life.reserve(FLAT, policy()), "Policy and then a Basis"),
+        (lambda: life.premium(FLAT, policy()), "Policy and then a Basis"),
         (lambda: life.premium(policy(), FLAT), "no premiums"),
         (lambda: life.reserve(policy(), FLAT, t=11), "t is 11"),
         (lambda: life.reserve(policy(), FLAT, duration=-1), "duration"),

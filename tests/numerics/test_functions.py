@@ -96,6 +96,14 @@ def test_only_what_parts_two_tied_breaks_has_no_derivative(jacobian):
     assert np.isnan(jacobian(lambda b: first(2.0, b, 0.5, 3.0))(2.0))
 
 
+@pytest.mark.parametrize("slope", [1e-7, 0.002, 3.0])
+def test_the_slope_of_a_ramp_does_not_part_it_from_a_jump(slope):
+    def first(k):
+        return breaks_of(lambda x: jnp.maximum(k * (x - 2.3), 0) + (x > 2.3), 1)[0]
+
+    assert jax.grad(first)(slope) == pytest.approx(0, abs=1e-7)
+
+
 def test_a_callable_pytree_may_hold_traced_numbers():
     def value(slope):
         return Function.of(jax.tree_util.Partial(jnp.multiply, slope), "line", 1)(2.0)

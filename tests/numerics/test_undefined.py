@@ -30,3 +30,8 @@ def test_a_cancellation_does_not_hide_it(jacobian):
         return (x[1] + zero) - zero
 
     np.testing.assert_array_equal(jacobian(difference)(jnp.ones(2)), [np.nan, 1])
+
+
+def test_a_missing_input_spoils_nothing_where_it_does_not_apply():
+    slopes = jax.grad(lambda x: x[0] + undefined_slope(False, x))(jnp.array([1.0, np.nan]))
+    np.testing.assert_array_equal(slopes, [1, 0])

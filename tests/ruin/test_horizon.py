@@ -121,6 +121,28 @@ def test_two_dates_that_fall_together_have_no_derivatives_of_their_own():
     assert_allclose(jax.grad(solve)((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
 
 
+def test_a_date_that_regimes_share_has_a_derivative_unless_another_falls_on_it():
+    def solve(dates):
+        shared, own = dates
+        calm = book(lambda t, r: 11 + (t > shared), lambda t: 9 + (t > shared))
+        stormy = book(lambda t, r: 12 + (t > shared), lambda t: 12 + (t > own))
+        model = ruin.Regimes([calm, stormy], generator=[[-1, 1], [1, -1]])
+        return ruin.probability(model, 5.0, 1.0, elements=16)
+
+    slopes = jax.jit(jax.grad(solve))
+    assert np.isnan(slopes((0.5, 0.5))).all()
+    assert_allclose(slopes((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
+
+
+def test_a_threshold_that_premium_and_volatility_share_has_a_derivative():
+    def solve(x):
+        level = x[0]
+        model = book(lambda t, r: 11 + (r < level), volatility=lambda t, r: 1.0 + (r < level))
+        return ruin.premium(model, 5.0, target=0.3, elements=24)
+
+    assert_allclose(jax.grad(solve)((3.0,)), exact.differences(solve, (3.0,), 1e-3), 1e-3)
+
+
 def test_time_varying_models_hold_no_host_callback():
     gradient = jax.grad(lambda x: ruin.probability(seasonal(x, 0.5, x), 1.0, 2 * x, elements=16))
     assert "callback" not in jax.jit(gradient).lower(0.5).as_text()
