@@ -1,6 +1,5 @@
 """Interest curves: EIOPA's layout, and any table of maturity and rate."""
 
-import re
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, Unpack
@@ -12,13 +11,12 @@ from jaxrisk import life
 from jaxrisk.io._grid import Options
 from jaxrisk.io._names import fold, one_of
 from jaxrisk.io._sheet import Sheet
-from jaxrisk.io._units import PERIODS, SCALES, stated_periods, stated_scale
+from jaxrisk.io._units import PERIODS, SCALES, Scale, stated_period
 
 _MATURITY = ("maturity", "term", "tenor", "duration", "years", "year", "t", "months", "country")
 _RATE = ("rate", "spot", "spot rate", "zero rate", "yield", "forward", "forward rate")
 _TENOR = r"(?i)\s*(d|days?|w|wk|weeks?|m|mo|months?|y|yrs?|years?)$"
 _PER_YEAR = {name[0]: count for name, count in PERIODS.items()}
-_OTHER_PERIODS = r"(?i)quarters?\b|half|(business|working|trading)[ _]?day"
 # EIOPA's workbook has these between the countries' names and their rates.
 _EIOPA_PARAMETERS = r"(?i)^(coupon_?freq|llp|convergence|ufr|alpha|cra|va)$"
 _HIGHEST_FRACTION = 0.5  # A bare rate above this may well be a percentage.
@@ -29,7 +27,7 @@ def read_curve(
     *,
     column: str | None = None,
     maturity: str | None = None,
-    unit: Literal["fraction", "percent", "basis points"] | None = None,
+    unit: Scale | None = None,
     rates: Literal["spot", "forward"] | None = None,
     compounding: Literal["annual", "continuous"] = "annual",
     extrapolation: Literal["flat_forward", "flat_spot"] | None = None,
@@ -80,14 +78,16 @@ def _points(
     parameters = tenors.str.contains(_EIOPA_PARAMETERS).arg_true()
     rows = np.arange(parameters[-1] + 1 if len(parameters) else 0, len(sheet))
 
-    periods = stated_periods(sheet.label(maturity), is_time=True) or ["years"]
+    period = stated_period(sheet.label(maturity), is_time=True)
     letters = tenors.str.extract(_TENOR).str.head(1).str.to_lowercase()
-    is_unclear = len(periods) > 1 or re.search(_OTHER_PERIODS, sheet.label(maturity))
-    if is_unclear and letters.gather(rows).has_nulls():
-        raise sheet.unclear_unit(maturity, "Give years, or tenors such as 6M")
-    letters = letters.fill_null(periods[0][0])
+    if period.doubt and letters.gather(rows).has_nulls():
+        remedy = (
+            'Write it as in "Maturity (months)" or "Maturity (years)", or give tenors such as 6M'
+        )
+        raise sheet.unclear_unit(maturity, remedy, period.doubt)
+    per_year = letters.replace_strict(_PER_YEAR, return_dtype=pl.Float64)
     years = sheet.numbers(maturity, text=tenors.str.replace(_TENOR, ""))
-    years = years / letters.replace_strict(_PER_YEAR, return_dtype=pl.Float64).to_numpy()
+    years = years / per_year.fill_null(period.divisor or 1.0).to_numpy()
     sheet.require(years, maturity, rows)
     sheet.reject((years < 0) | (years > 1000), maturity, "is not a maturity of 0 to 1,000 years")
     if not named:
@@ -105,7 +105,7 @@ def _points(
     sheet.require(rates, column, rows)
     if divisor is None:
         signed = cells.str.contains("[%‰]").fill_null(False).to_numpy()[rows]
-        in_doubt = signed.any() or stated_scale(sheet.title)
+        in_doubt = signed.any() or any(sheet.title_scale())
         large = np.abs(rates[rows]) > (0 if in_doubt else _HIGHEST_FRACTION)
         reason = 'may be a percentage (set unit="percent" or unit="fraction")'
         sheet.reject(rows[large & ~signed], column, reason)

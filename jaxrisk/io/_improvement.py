@@ -17,7 +17,7 @@ from jaxrisk.io._plain_rates import AGE
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._soa import Block, Publication, read_publication
 from jaxrisk.io._soa_rates import chosen_blocks, several_tables
-from jaxrisk.io._units import SCALES
+from jaxrisk.io._units import SCALES, Scale
 
 _FASTEST = 0.25  # A yearly rate beyond this is a percentage, or a cumulative factor.
 
@@ -28,7 +28,7 @@ def read_improvement(
     base_year: int,
     table: int | None = None,
     column: str | None = None,
-    unit: str | None = None,
+    unit: Scale | None = None,
     **options: Unpack[Options],
 ) -> Callable[[Array, Array], Array]:
     """The `factor` of (age, year) for `life.Improved`, from an SOA scale or rates by age.
@@ -113,7 +113,7 @@ def _plain_scale(
     age = sheet.find(*AGE) or "age"
     ages = sheet.quantities(age)
     column = column or sheet.only_numeric_column(besides=[age])
-    rates = sheet.numbers(column, sheet.rate_divisor(column, unit) or 1.0)
+    rates = sheet.rates(column, unit, most=_FASTEST)
     sheet.require(ages, age)
     sheet.reject(ages % 1 != 0, age, "is not a whole age")
     sheet.require(rates, column)

@@ -13,7 +13,7 @@ from jaxrisk.io._plain_rates import plain_rates
 from jaxrisk.io._rates import GAPS, MEASURES, Choices, DurationRates
 from jaxrisk.io._soa import Publication, read_publication
 from jaxrisk.io._soa_rates import soa_rates
-from jaxrisk.io._units import SCALES
+from jaxrisk.io._units import SCALES, Scale
 
 
 def read_life_table(
@@ -23,7 +23,7 @@ def read_life_table(
     table: int | None = None,
     column: str | None = None,
     measure: Literal["q", "p", "l", "force"] | None = None,
-    unit: Literal["fraction", "percent", "per mille", "basis points", "per 100,000"] | None = None,
+    unit: Scale | None = None,
     gaps: Literal["abridged", "step", "interpolate"] | None = None,
     fractional: Literal["constant_force", "uniform_deaths"] = "constant_force",
     **options: Unpack[Options],

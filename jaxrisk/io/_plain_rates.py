@@ -9,7 +9,6 @@ from jaxrisk.io._grid import Grid, Options
 from jaxrisk.io._names import fold, quote
 from jaxrisk.io._rates import Choices, Rates, yearly_rates
 from jaxrisk.io._sheet import Sheet
-from jaxrisk.io._units import stated_multiple, stated_scale
 
 AGE = ("age", "x", "age x", "attained age", "exact age", "age group", "alter", "âge", "edad")
 _YEAR = ("year", "calendar year")
@@ -85,16 +84,7 @@ def plain_rates(grids: list[Grid], choices: Choices, options: Options) -> Rates:
 def _figures(sheet: Sheet, column: str, measure: str | None, unit: str | None) -> np.ndarray:
     if measure == "l":
         return sheet.numbers(column)  # Only their ratios count.
-    if divisor := sheet.rate_divisor(column, unit):
-        return sheet.numbers(column, divisor)
-    plain = sheet.numbers(column)
-    if not (divisor := stated_scale(sheet.title) or stated_multiple(sheet.title)):
-        return plain
-    # A title may speak of other columns, so it counts only for figures that need a unit.
-    scaled, most = sheet.numbers(column, divisor), 10 if measure == "force" else 1
-    if not (plain > most).any() and not np.array_equal(plain, scaled, equal_nan=True):
-        raise sheet.unclear_unit(column, "The title gives one, which may not be its own. Set unit")
-    return scaled
+    return sheet.rates(column, unit, most=10 if measure == "force" else 1)
 
 
 def _is_other(label: str) -> bool:

@@ -14,11 +14,13 @@ from jaxrisk._numerics.arrays import is_traced
 from jaxrisk.io._dates import years_between
 from jaxrisk.io._life_model import SECTIONS, Case, read_case
 from jaxrisk.io._limits import require_within
-from jaxrisk.io._names import fold_value, quote
-from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, text
+from jaxrisk.io._names import fold, fold_value, quote
+from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, constant, text
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._study_model import STUDIES
-from jaxrisk.io._units import stated_periods, stated_scale
+from jaxrisk.io._units import UNITS, stated_unit
+
+_SET_UNIT = 'Set unit: "fraction" takes the cells as they are, and times can rescale them'
 
 
 class Group(NamedTuple):
@@ -106,7 +108,8 @@ class Portfolio:
 
     def _groups(self, sheet: Sheet) -> Iterator[Group]:
         cells = {variable: _cells(sheet, variable) for variable in self.context.variables}
-        values = {variable: _values(sheet, variable, cells[variable]) for variable in cells}
+        signed = {x for node in self._sections.values() for x in _signed_defaults(node)}
+        values = {x: _values(sheet, x, cells[x], signed) for x in cells}
         for shared_text, rows in _alike(sheet, list(self.context.text_columns)):
             context = self.context.fresh(cells=shared_text)
             try:
@@ -154,20 +157,54 @@ def _cells(sheet: Sheet, variable: Column | Span) -> dict[str, np.ndarray]:
     name, unit = variable.name, variable.unit
     if variable.is_rescaled and unit is None:
         # `times` may be there to convert the header's unit, which must not be done twice.
-        label = sheet.label(name)
-        if stated_scale(label) or {*stated_periods(label)} - {"years"}:
+        stated = stated_unit(sheet.label(name), sizes=False)
+        if stated.doubt or stated.divisor not in (None, 1):
             remedy = 'Set unit beside times: the header\'s, or "fraction" for the cells as they are'
-            raise sheet.unclear_unit(name, remedy)
+            raise sheet.unclear_unit(name, remedy, stated.doubt)
         unit = "fraction"
-    return {name: sheet.quantities(name, unit, "Set unit or times")}
+    return {name: sheet.quantities(name, unit, _SET_UNIT)}
 
 
-def _values(sheet: Sheet, variable: Column | Span, cells: dict[str, np.ndarray]) -> np.ndarray:
+def _signed_defaults(node: Node) -> Iterator[tuple[str, float]]:
+    """Each column with a default such as "5%", which like a cell keeps its own unit."""
+    if isinstance(node.value, dict):
+        fields = {fold(key): node.child(key) for key in node.value}
+        default = fields.get("default")
+        if default and "column" in fields and any(x in str(default.value) for x in "%％‰"):
+            yield text(fields["column"]), constant(default)
+        for key in node.value:
+            yield from _signed_defaults(node.child(key))
+    elif isinstance(node.value, list):
+        for index in range(len(node.value)):
+            yield from _signed_defaults(node.child(index))
+
+
+def _default(sheet: Sheet, column: Column, signed: set[tuple[str, float]]) -> float:
+    """The value of an empty cell, as a fraction or years."""
+    if column.default is None:
+        return np.nan
+    if column.default == 0 or (column.name, column.default) in signed:
+        return column.default
+    if column.unit:
+        return column.default / UNITS[column.unit]
+    if stated_unit(label := sheet.label(column.name)).divisor not in (None, 1):
+        raise ValueError(
+            f"{sheet.name}: default = {column.default:g} may or may not be in the unit of "
+            f"{quote(label)}. Set unit beside default: it then holds for the cells and the default."
+        )
+    return column.default
+
+
+def _values(
+    sheet: Sheet,
+    variable: Column | Span,
+    cells: dict[str, np.ndarray],
+    signed: set[tuple[str, float]],
+) -> np.ndarray:
     """NaN where a row lacks the number."""
     if isinstance(variable, Column):
-        default = np.nan if variable.default is None else variable.default
         empty = sheet.text(variable.name).is_null().to_numpy()
-        return np.where(empty, default, cells[variable.name])
+        return np.where(empty, _default(sheet, variable, signed), cells[variable.name])
     start, end = (
         np.full(len(sheet), np.datetime64(x)) if isinstance(x, datetime.date) else cells[x]
         for x in variable

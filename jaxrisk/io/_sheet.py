@@ -120,39 +120,56 @@ class Sheet:
         """`numbers` as fractions or years, where `unit` or else the header gives a unit."""
         return self.numbers(column, _units.UNITS[unit] if unit else self.divisor(column, remedy))
 
-    def divisor(self, column: str, remedy: str) -> float:
-        """For the unit in the header of a column that may hold anything."""
-        label = self.label(column)
-        if scale := _units.stated_scale(label):
-            return self._unless_hidden(column, scale, remedy)
-        if _units.hints_at_scale(label) or len(periods := _units.stated_periods(label)) > 1:
-            raise self.unclear_unit(column, remedy)
-        return _units.PERIODS[periods[0]] if periods else 1.0
+    def divisor(self, column: str, remedy: str, stated: _units.Stated | None = None) -> float:
+        """For the unit in the header of a column that may hold anything, or else `stated`."""
+        stated = stated or _units.stated_unit(self.label(column))
+        return self._settled(column, stated, remedy) or 1.0
 
     def rate_divisor(self, column: str, unit: str | None) -> float | None:
         """For `unit`, or else the unit in the header of a column of rates, if there is either."""
         if unit:
             return _units.SCALES[unit]
-        label = self.label(column)
-        if scale := _units.stated_scale(label) or _units.stated_multiple(label):
-            return self._unless_hidden(column, scale, "Set unit")
-        if _units.hints_at_scale(label):
-            raise self.unclear_unit(column, "Set unit")
-        return None
+        stated = _units.stated_scale(self.label(column), is_rate=True)
+        return self._settled(column, stated, "Set unit")
 
-    def unclear_unit(self, column: str, remedy: str) -> ValueError:
-        return ValueError(
-            f"{self.name}: the unit of {quote(self.label(column))} is not clear. {remedy}."
-        )
+    def title_scale(self) -> _units.Stated:
+        return _units.stated_scale(self.title, is_rate=True, sizes=False)
 
-    def _unless_hidden(self, column: str, scale: float, remedy: str) -> float:
+    def rates(self, column: str, unit: str | None, most: float) -> np.ndarray:
+        """`numbers` as fractions, by `unit`, the header or the title. No rate is above `most`."""
+        if divisor := self.rate_divisor(column, unit):
+            return self.numbers(column, divisor)
+        plain, title = self.numbers(column), self.title_scale()
+        if not any(title):
+            return plain
+        scaled = self.numbers(column, title.divisor or _units.SCALES["percent"])
+        if np.array_equal(plain, scaled, equal_nan=True):  # Each cell has its own sign.
+            return plain
+        if title.doubt:
+            raise self.unclear_unit(column, "Set unit", f"in the title, {title.doubt}")
+        # A title may speak of other columns, so it counts only for figures that need a unit.
+        if not (np.abs(plain) > most).any():
+            raise self.unclear_unit(
+                column, "The title gives one, which may not be its own. Set unit"
+            )
+        return scaled
+
+    def unclear_unit(self, column: str, remedy: str, cause: str | None = None) -> ValueError:
+        problem = f"the unit of {quote(self.label(column))} is not clear"
+        return ValueError(f"{self.name}: {problem}{f': {cause}' if cause else ''}. {remedy}.")
+
+    def _settled(self, column: str, stated: _units.Stated, remedy: str) -> float | None:
+        if stated.doubt:
+            raise self.unclear_unit(column, remedy, stated.doubt)
+        if stated.divisor is None or stated.divisor in _units.PERIODS.values():
+            return stated.divisor
         typed = self._typed
         if self._hides_percentages and typed is not None and typed[str(self._key(column))].count():
             raise ValueError(
                 f"{self.name}: the cells of {quote(self.label(column))} may be formatted as "
                 f"percentages, and so stored as fractions. {remedy}, or save the file as xlsx."
             )
-        return scale
+        return stated.divisor
 
     def dates(self, column: str) -> np.ndarray:
         """NaT where a cell is empty or no date."""

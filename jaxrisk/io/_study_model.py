@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import polars as pl
 
 from jaxrisk._numerics.arrays import require_count
@@ -25,8 +26,10 @@ from jaxrisk.io._schema import (
     whole,
 )
 from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._units import is_time, stated_unit
 
 _SOLVENCY = ("mortality", "disability", "recovery", "lapse")
+_UNIT = r"\s*\([^()]*\)$"
 
 
 class Sweep(NamedTuple):
@@ -100,6 +103,20 @@ def _is_range(table: dict[str, Any]) -> bool:
     return any(key in ("start", "stop", "points") for key in keys)
 
 
+def _scenario_values(sheet: Sheet, column: str, path: str, is_name: bool) -> np.ndarray:
+    """In a header that is the number's name, only a final parenthesis can be a unit."""
+    label = sheet.label(column)
+    remedy = 'End the header with a plain unit, such as "(%)" or "(months)", or with none'
+    if is_name:
+        name = re.sub(_UNIT, "", label)
+        # Names match whatever their punctuation, so a sign would be lost.
+        if any(sign in name and sign not in path for sign in "%％‰‱"):
+            raise sheet.unclear_unit(column, remedy, "its sign is not in a final parenthesis")
+        label = label.removeprefix(name)
+    stated = stated_unit(label, is_time=is_time(path))
+    return sheet.numbers(column, sheet.divisor(column, remedy, stated))
+
+
 def _sweep(node: Node, words: Vocabulary) -> Sweep:
     def from_file(
         node: Node, file: str, id: Any = None, columns: Any = None, **options: Any
@@ -108,13 +125,13 @@ def _sweep(node: Node, words: Vocabulary) -> Sweep:
         sheet = node.context.load(Sheet.read, file, wanted=wanted, options=options)
         node.context.sheets[sheet] = f"{len(sheet):,} scenarios"
         found: dict[str, Any] = {} if id is None else {"id": sheet.text(id)}
-        if columns is None:
+        if are_names := columns is None:
             headers = [name for name in sheet.columns if id is None or name != sheet.find(id)]
-            columns = {words.number(re.sub(r"\s*\([^()]*\)$", "", x), node): x for x in headers}
+            columns = {words.number(re.sub(_UNIT, "", x), node): x for x in headers}
             if twice := [name for name in headers if name not in columns.values()]:
                 raise ValueError(f"{sheet.name} has {quote(twice[0])} in two columns.")
         for path, column in columns.items():
-            found[path] = sheet.quantities(column)
+            found[path] = _scenario_values(sheet, column, path, are_names)
             sheet.require(found[path], column)
         return pl.DataFrame(found).filter(sheet.accepted())
 

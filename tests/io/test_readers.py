@@ -161,6 +161,7 @@ HMD = """Nowhere, Life tables (period 1x1), Males\tLast modified: 1 Jan 2020;  S
         ("Deaths per 1,000\nage,rate\n60,400\n61,1000\n", {}),
         ("age,q\n60,400\n61,1000\n", {"unit": "per mille"}),
         ("age,q\n60,40000\n61,100000\n", {"unit": "per 100,000"}),
+        ("age,qx 2019-21 ‰\n60,400\n61,1000\n", {}),
         ("age,Male 1000qx\n60,400\n61,1000\n", {}),
         ("age,qx (110% of AM92)\n60,0.4\n61,1\n", {}),
         (f"age,1000mx\n60,{-1e3 * np.log(0.6)}\n61,99000\n", {}),
@@ -196,7 +197,8 @@ def test_one_table_in_many_forms(save, text, settings):
         ("age,q\n60.5,0.1\n", "not a whole age"),
         ("age,Lx\n60,990\n61,980\n", "'Lx' holds neither"),
         ("age,male e(x)\n60,21.5\n61,20.7\n", "holds neither"),
-        ("age,qx (1000)\n60,0.4\n", "unit of 'qx .1000.' is not clear. Set unit"),
+        ("age,qx (1000)\n60,0.4\n", "unit of 'qx .1000.' is not clear.*Set unit"),
+        ("Deaths per 100 thousand\nage,mx\n60,4\n", "in the title, 'per 100 thousand'.*Set unit"),
         ("Life table per 100,000 births\nage,qx\n60,0.4\n", "The title gives one"),
         ("age (months),qx\n0,0.1\n1,0.1\n", "not a whole age"),
         ("age,nqx\n0-4,0.1\n10-14,0.1\n", "'0-4' does not end where"),
@@ -238,6 +240,17 @@ def test_improvement_by_age_and_year(save):
     assert_allclose(io.read_improvement(path, base_year=2020)(60.0, 2022.0), 0.97**2)
 
 
+def test_the_title_of_a_scale_gives_the_unit_of_figures_that_need_one(save):
+    def factor(cell, **settings):
+        path = save(f"Improvement rates in percent\nage,rate\n70,{cell}\n")
+        return io.read_improvement(path, base_year=2020, **settings)(70.5, 2021.0)
+
+    found = [factor("1.5"), factor("0.2%"), factor("0.2", unit="percent")]
+    assert_allclose(found, [0.985, 0.998, 0.998], rtol=1e-14)
+    with pytest.raises(ValueError, match=r"The title gives one.*Set unit"):
+        factor("0.2")
+
+
 def test_a_negative_scale_is_read_as_changes(save):
     path = save(xtbml(([AGE], {60: -0.01, 61: -0.02}), content="Projection Scale"))
     with pytest.warns(UserWarning, match="mostly negative"):
@@ -252,6 +265,14 @@ def test_a_negative_scale_is_read_as_changes(save):
         ("Rate;Term\n3,0 %;2\n2,0 %;1\n", {}),
         ("Tenor,Spot (%)\n0D,1\n12M,2\n2Y,3\n", {}),
         ("Maturity (months),yield\n12,2\n24,3\n", {"unit": "percent"}),
+        ("Maturity,Spot 31.12.2021 %\n1,2\n2,3\n", {}),
+        ("Maturity,Spot\n1,20\n2,30\n", {"unit": "per mille"}),
+        ("Maturity (from today),Rate\n1,0.02\n2,0.03\n", {}),
+        ("Maturity (in mths),Rate\n12,0.02\n24,0.03\n", {}),
+        ("Month,Rate\n12,0.02\n24,0.03\n", {}),
+        ("Months to maturity,Rate\n12,0.02\n24,0.03\n", {}),
+        ("Term (wks),Rate\n52,0.02\n104,0.03\n", {}),
+        ("Maturity (monthly),Rate\n12M,0.02\n24M,0.03\n", {}),
         ("Term (days),Rate\n365,0.02\n730,0.03\n", {}),
         ("Maturity (weeks),Rate (bp)\n52,200\n104,300\n", {}),
         ("Tenor (M),Spot +100bp\n12,0.02\n24,0.03\n", {}),
@@ -276,6 +297,10 @@ def test_forward_forces(save):
         ("term,rate\n1,2.5\n", "'2.5' may be a percentage"),
         ("term,rate\n1,0.2%\n2,0.3\n", "'0.3' may be a percentage"),
         ("term (quarters),rate\n1,0.02\n", "unit of 'term .quarters.' is not clear"),
+        ("term (monthly),rate\n1,0.02\n", "'monthly' may or may not.*Maturity .months."),
+        ("term (business days),rate\n1,0.02\n", "is not clear"),
+        ("term (from valuation day),rate\n1,0.02\n", "is not clear"),
+        ("Rates in bp\nterm,rate\n1,0.2\n", "set unit"),
         ("term,rate\n1,0.02\n1,0.03\n", "comes twice"),
         ("Country,Euro,Other\n1,0.02,0.03\n", "Set column.*'Euro', 'Other'"),
     ],

@@ -219,8 +219,15 @@ def test_a_workbook_whose_formats_are_unknown_needs_the_unit(tmp_path):
 @pytest.mark.parametrize(
     ("divisor", "headers"),
     [
-        (None, "qx (110% of AM92)|UFR 3,3 %|95% CI|up100bp|VA 25 bps|90th percentile|qx 2000|max"),
-        (None, "T100 qx|Plan 100 M"),
+        (None, "qx (110% of AM92)|UFR 3,3%|95% CI|up100bp|VA 25bps|90th percentile|qx 2000|max"),
+        (
+            None,
+            "T100 qx|Plan 100 M|qx 110 % of AM92|Spot +100 bp|Spot -50 bp|qx 2019/21|per centre",
+        ),
+        (100, "Spot 31.12.2021 %|Spot 31.12.2021%|Spot Dec 21 %|Spot 2021-12-31 %|Spot 12/2021 %"),
+        (100, "Spot 31/12/21 %|qx high BP (%)|UFR 3,3 % (%)|Y1 %"),
+        (1e3, "qx 2019-21 ‰|qx 2019–2021‰|qx per thousand|qx per 1000 2020|qx 2020 per mille"),
+        (1e4, "Spread in bp|Spread [bp]|Spread (in bps)|Spread, basis points|bp"),
         (100, "Rate (%)|qx 2020 %|AM92 %|rate_pct|110% qx (%)|Percentage|per 100"),
         (1e3, "qx ‰|1000 mx|Male 1000qx|1,000 q(x)|1000 x qx|qx*1000|qx x 1000|qx/1000|10³ qx"),
         (1e4, "Spread (bps)|10000 qx|qx (per 10,000)"),
@@ -238,6 +245,11 @@ def test_the_unit_of_a_rate(read, divisor, headers):
     [
         (1, "Premium per month|Pay, last 12 months|Term (years)|Sum (m)|Reserve per 31.12.2000"),
         (12, "Term (months)|term_months|TermMonths"),
+        (1, "Salary last twelve months|Benefit after 13+ weeks|Premium (monthly)|Holidays"),
+        (1, "years_in_force|Birth month|Term life monthly premium|Reserve per 31 Dec 2020"),
+        (12, "Term (mths)|Term (month)|Term (m)|termmonths|policy_term_mths|months_in_force"),
+        (52, "Term (wks)|Waiting period, weeks|Sick for (weeks)"),
+        (100, "Commission %|Commission year 1 %|commission_year_1_pct|Fee year 1 % of premium"),
         (365, "Exposure in days"),
         (1000, "Premium per 1000"),
     ],
@@ -245,6 +257,42 @@ def test_the_unit_of_a_rate(read, divisor, headers):
 def test_the_unit_of_any_column(read, divisor, headers):
     found = {x: read(f"a;{x}\nb;1\n", [x]).quantities(x)[0] for x in headers.split("|")}
     assert found == dict.fromkeys(found, 1 / divisor)
+
+
+@pytest.mark.parametrize(
+    ("cause", "headers"),
+    [
+        ("may or may not", "UFR 3,3 %|VA 25 bps|Spot 2 %|Spot Dec 21%|AM92%|qx high BP|spread_bp"),
+        ("is not written like", "mx per 100 thousand|mx per 10 thousand|mx (per 1e5)|mx/1e5"),
+        ("is not written like", "per hundred thousand|per ten thousand|per 500|per 100 m|per £100"),
+        ("may or may not", "Spot 12/21%|qx 19-21‰|Spot Q4 21%"),
+        ("may multiply", "mx x 1e5|mx x 100 thousand"),
+        ("more than one", "qx per 1000 (%)|1000 qx (%)"),
+    ],
+)
+def test_a_rate_in_doubt_needs_its_unit(read, cause, headers):
+    for header in headers.split("|"):
+        sheet = read(f"a;{header}\nb;1\n", [header])
+        with pytest.raises(ValueError, match=f"is not clear: .*{cause}.*Set unit"):
+            sheet.rate_divisor(header, None)
+        assert sheet.rate_divisor(header, "per mille") == 1000
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        *["Benefit for hospital days", "Benefit (hospital days)", "Benefit for waiting days"],
+        *["BP loading", "Commission year 1%", "Growth per year 2 %", "Paid in months 1-12"],
+        *["Term (quarters)", "Term (monthly)", "term_2_months", "term_m", "Age at entry (m)"],
+        "Term (month) at issue",
+        *["Age (years and months)", "Exposure (person-days)", "Premium (month)", "Term % (days)"],
+    ],
+)
+def test_a_column_in_doubt_needs_its_unit(read, header):
+    sheet = read(f"a;{header}\nb;36\n", [header])
+    with pytest.raises(ValueError, match="is not clear: "):
+        sheet.quantities(header)
+    assert sheet.quantities(header, "months").tolist() == [3]
 
 
 @pytest.mark.parametrize("header", ["Sum (x 1000)", "Sum (thousands)", "Sum (EUR '000)"])
