@@ -22,6 +22,10 @@ NUMBERS = SICK, DIE, FORCE
 
 def with_jaxrisk(age, term, numbers=NUMBERS, tolerance=None):
     sick, die = (life.Makeham(a=a, b=b, c=c) for a, b, c in numbers[:2])
+    return _premium(age, term, sick, die, numbers[2], tolerance)
+
+
+def _premium(age, term, sick, die, force, tolerance=None):
     intensities = {
         ("active", "disabled"): sick,
         ("disabled", "active"): life.Scaled(sick, factor=RECOVERY),
@@ -39,7 +43,7 @@ def with_jaxrisk(age, term, numbers=NUMBERS, tolerance=None):
         premiums=[life.Annuity("active", 1.0)],
     )
     return life.premium(
-        policy, life.Basis(intensities, life.Interest(force=numbers[2])), tolerance=tolerance
+        policy, life.Basis(intensities, life.Interest(force=force)), tolerance=tolerance
     )
 
 
@@ -199,10 +203,16 @@ def jobs():
     yield Job("20,000 three-state premiums", 1e-8, error, ways)
 
 
-def gradient_cost():
+def gradient_costs():
     everyone, numbers = tuple(map(jnp.asarray, policies())), jax.tree.map(jnp.asarray, NUMBERS)
 
-    def total(numbers, ages, terms):
+    def on_laws(numbers, ages, terms):
         return jax.vmap(with_jaxrisk, (0, 0, None))(ages, terms, numbers).sum()
 
-    return "20,000 three-state premiums, 7 parameters", total, (numbers, *everyone)
+    def on_tables(rates, ages, terms):
+        tables = [life.LifeTable(ages=np.arange(100), q=q) for q in rates]
+        return jax.vmap(lambda *row: _premium(*row, *tables, FORCE))(ages, terms).sum()
+
+    rates = [-jnp.expm1(-a - b * c ** jnp.arange(0.5, 100)) for a, b, c in (SICK, DIE)]
+    yield "20,000 three-state premiums, 7 parameters", on_laws, (numbers, *everyone)
+    yield "The same on two yearly tables, 200 parameters", on_tables, (rates, *everyone)

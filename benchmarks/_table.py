@@ -77,4 +77,8 @@ def gradient_cost():
 
     numbers = jnp.asarray(Q), jnp.linspace(0.02, 0.03, 89)
     everyone = (jnp.asarray(x, float) for x in policies(20_000))
-    return "20,000 premiums on a table and a curve, 200 parameters", total, (numbers, *everyone)
+    return (
+        "20,000 single-life premiums on a table and a curve, 200 parameters",
+        total,
+        (numbers, *everyone),
+    )

@@ -61,7 +61,7 @@ def peers():
 
 
 def gradients():
-    for name, total, arguments in _portfolio.gradient_cost(), _table.gradient_cost():
+    for name, total, arguments in *_portfolio.gradient_costs(), _table.gradient_cost():
         ways = [
             functools.partial(jax.jit(f), *arguments) for f in (total, jax.value_and_grad(total))
         ]

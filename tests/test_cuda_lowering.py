@@ -33,6 +33,11 @@ def economy(x):
     )
 
 
+def tabled(x):
+    table = life.LifeTable(ages=range(40, 60), q=jnp.full(20, x / 10))
+    return life.Basis({("well", "sick"): table, ("sick", "dead"): 0.1}, life.Interest(force=0.03))
+
+
 def regimes(x):
     return ruin.Regimes([book(x), book(2 * x)], generator=[[-1, 1], [1, -1]])
 
@@ -47,6 +52,7 @@ def loss(x):
 
 SOLVERS = {
     "reserves": lambda x: life.reserve(*contract(x)) + life.premium(*contract(x)),
+    "many numbers": lambda x: life.reserve(contract(1.0)[0], tabled(x)),
     "portfolio": lambda x: jax.vmap(lambda x: life.premium(*contract(x)))(jnp.full(300, x)),
     "projections": lambda x: (
         life.probabilities(*contract(x), at=1.0),

@@ -14,8 +14,8 @@ from jaxrisk._numerics.arrays import is_traced
 from jaxrisk.io._dates import years_between
 from jaxrisk.io._life_model import SECTIONS, Case, read_case
 from jaxrisk.io._limits import require_within
-from jaxrisk.io._names import fold, fold_value, quote
-from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, constant, text
+from jaxrisk.io._names import fold_value, quote
+from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._study_model import STUDIES
 from jaxrisk.io._units import UNITS, stated_unit
@@ -108,8 +108,7 @@ class Portfolio:
 
     def _groups(self, sheet: Sheet) -> Iterator[Group]:
         cells = {variable: _cells(sheet, variable) for variable in self.context.variables}
-        signed = {x for node in self._sections.values() for x in _signed_defaults(node)}
-        values = {x: _values(sheet, x, cells[x], signed) for x in cells}
+        values = {x: _values(sheet, x, cells[x]) for x in cells}
         for shared_text, rows in _alike(sheet, list(self.context.text_columns)):
             context = self.context.fresh(cells=shared_text)
             try:
@@ -165,25 +164,11 @@ def _cells(sheet: Sheet, variable: Column | Span) -> dict[str, np.ndarray]:
     return {name: sheet.quantities(name, unit, _SET_UNIT)}
 
 
-def _signed_defaults(node: Node) -> Iterator[tuple[str, float]]:
-    """Each column with a default such as "5%", which like a cell keeps its own unit."""
-    if isinstance(node.value, dict):
-        fields = {fold(key): node.child(key) for key in node.value}
-        default = fields.get("default")
-        if default and "column" in fields and any(x in str(default.value) for x in "%％‰"):
-            yield text(fields["column"]), constant(default)
-        for key in node.value:
-            yield from _signed_defaults(node.child(key))
-    elif isinstance(node.value, list):
-        for index in range(len(node.value)):
-            yield from _signed_defaults(node.child(index))
-
-
-def _default(sheet: Sheet, column: Column, signed: set[tuple[str, float]]) -> float:
+def _default(sheet: Sheet, column: Column) -> float:
     """The value of an empty cell, as a fraction or years."""
     if column.default is None:
         return np.nan
-    if column.default == 0 or (column.name, column.default) in signed:
+    if column.default == 0 or column.default_has_unit:
         return column.default
     if column.unit:
         return column.default / UNITS[column.unit]
@@ -195,16 +180,11 @@ def _default(sheet: Sheet, column: Column, signed: set[tuple[str, float]]) -> fl
     return column.default
 
 
-def _values(
-    sheet: Sheet,
-    variable: Column | Span,
-    cells: dict[str, np.ndarray],
-    signed: set[tuple[str, float]],
-) -> np.ndarray:
+def _values(sheet: Sheet, variable: Column | Span, cells: dict[str, np.ndarray]) -> np.ndarray:
     """NaN where a row lacks the number."""
     if isinstance(variable, Column):
         empty = sheet.text(variable.name).is_null().to_numpy()
-        return np.where(empty, _default(sheet, variable, signed), cells[variable.name])
+        return np.where(empty, _default(sheet, variable), cells[variable.name])
     start, end = (
         np.full(len(sheet), np.datetime64(x)) if isinstance(x, datetime.date) else cells[x]
         for x in variable

@@ -38,6 +38,7 @@ class Column(NamedTuple):
     default: float | None
     unit: str | None
     is_rescaled: bool
+    default_has_unit: bool  # As "5%" does.
 
 
 class Span(NamedTuple):
@@ -256,7 +257,8 @@ def number(node: Node) -> Any:
     else:
         default = constant(fields["default"]) if "default" in fields else None
         unit = unit_name(fields["unit"]) if "unit" in fields else None
-        variable = Column(text(fields["column"]), default, unit, "times" in fields)
+        has_unit = default is not None and any(x in str(fields["default"].value) for x in "%％‰")
+        variable = Column(text(fields["column"]), default, unit, "times" in fields, has_unit)
     node.context.variables[variable] = None
     value = node.context.values.get(variable, 1.0)
     value = value * fields["times"].read(number) if "times" in fields else value
