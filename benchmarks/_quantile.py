@@ -43,7 +43,7 @@ def jobs():
     total = aggregate.CompoundPoisson(rate=100.0, claims=dist.LogNormal(mu=0.0, sigma=2.0))
     exact = by_fine_fft()
     ways = [
-        Way("jaxrisk", lambda cells: with_jaxrisk(total, cells), [256, 1024]),
+        Way("jaxrisk", lambda cells: with_jaxrisk(total, cells), [256, 512, 1024]),
         Way("GEMAct, tilted FFT", with_gemact, [2**k for k in range(13, 21)], 2),
     ]
     yield Job("0.999 quantile of total claims", 0.1, lambda x: abs(np.ravel(x)[0] - exact), ways)
