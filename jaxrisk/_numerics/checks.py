@@ -119,7 +119,7 @@ def _tie(factor: Array, inputs: list[Array]) -> Array:
 def _tie_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     factor, inputs = primals
     moved = sum(jnp.sum(t) for t in tangents[1] if not isinstance(t, SymbolicZero))
-    return _tie(factor, inputs), (factor - 1) * moved
+    return _tie(factor, inputs), ((factor - 1) * moved).astype(factor.dtype)
 
 
 def nan_unless(ok: Bool[Array, ""], result: T, inputs: Any = ()) -> T:

@@ -83,8 +83,7 @@ def _value_and_jacobian(
     size = zeros.size
 
     def along(direction: Array) -> tuple[Any, Any]:
-        parts = unravel(direction).items()
-        spread = {place: jnp.broadcast_to(x, jnp.shape(leaves[place])) for place, x in parts}
+        spread = {place: jnp.full_like(leaves[place], x) for place, x in unravel(direction).items()}
         return jvp_in_places(functools.partial(function, wide), leaves, spread)
 
     columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
@@ -98,7 +97,7 @@ def _value_and_jacobian(
 
 def jvp_in_places(function: Callable[..., T], leaves: Any, tangents: dict[int, Array]) -> Any:
     """`jax.jvp` of a function of a list, in those of its leaves that have a tangent."""
-    point = {place: jnp.asarray(leaves[place], float) for place in tangents}
+    point = {place: jnp.asarray(leaves[place], x.dtype) for place, x in tangents.items()}
     return jax.jvp(lambda moved: function(replaced(leaves, moved)), (point,), (tangents,))
 
 
@@ -106,9 +105,10 @@ def replaced(leaves: Any, moved: dict[int, Array]) -> list[Array]:
     return [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
 
 
-def along_one_direction(differentiate: Callable[[], T]) -> T:
-    """Lets a plain `jax.jvp` within `differentiate` reach `largest_over_tangents`."""
-    return jax.vmap(differentiate, (), None, axis_name=_DIRECTIONS, axis_size=1)()
+def along_directions(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    """`jax.jvp` with `has_aux`, for a stack of tangents that `largest_over_tangents` sees."""
+    along = functools.partial(jax.jvp, function, primals, has_aux=True)
+    return jax.vmap(along, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(tangents)
 
 
 def _zeros_from(x: Array) -> Array:
@@ -120,7 +120,7 @@ def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:
     """The largest `measure(values, tangents)` in any direction; zero when not differentiated.
 
     It lets a step size controller see the error of a derivative. Only for use inside
-    `by_forward_mode` or `along_one_direction`, since its value depends on the tangents.
+    `by_forward_mode` or `along_directions`, since its value depends on the tangents.
     """
 
     @jax.custom_jvp

@@ -69,6 +69,7 @@ class Note(NamedTuple):
     accepted: Array
     stepped: Array  # Accepted, and not skipped.
     implicit: Array
+    doubtful: Array  # Forced through a pole, where the error of a derivative is not negligible.
 
 
 @dataclasses.dataclass
@@ -130,13 +131,17 @@ class March:
         y1 = either(skipped, _plus(y0, undefined_slope(True, aim.gap)), y1)
         # At a pole no step is small enough, but what is left there may be negligible.
         forced = (old.width <= self._narrowest) & ~(excess <= 1)
-        error = jnp.where(forced, _largest(map(jnp.abs, jax.tree.leaves(errors))), error)
+        error = jnp.where(forced, _size(errors), error)
         accepted = old.running & (skipped | (finite & (forced | (excess <= 1))))
+        stepped = accepted & ~skipped
+        left = largest_over_tangents(lambda _, tangents: _size(tangents), errors)
+        doubtful = stepped & forced & (left > _DERIVATIVE_SLACK**2 * self.tolerance)
+        y1 = _plus(y1, undefined_slope(doubtful, y1))
 
         # Single precision is enough for a guess, and its logarithm is vectorised.
         shrink = jnp.exp(-jnp.log(excess.astype(jnp.float32)) / jnp.float32(order)).astype(float)
         factor = jnp.clip(_SAFETY * shrink, 0.1, 5.0)
-        proposal = size * jnp.where(finite, factor, 0.1)
+        proposal = jnp.minimum(size, old.width) * jnp.where(finite, factor, 0.1)
         proposal = jnp.where(accepted & aim.arrives, jnp.maximum(proposal, old.width), proposal)
 
         ends = aim.rings[self.last] & accepted & aim.arrives
@@ -144,11 +149,11 @@ class March:
         new = self._moved(old, aim, y1, accepted)._replace(
             width=jnp.clip(proposal, self._narrowest, self._widest),
             steps=old.steps + old.running,
-            error=old.error + jnp.where(accepted & ~skipped, jax.lax.stop_gradient(error), 0.0),
+            error=old.error + jnp.where(stepped, jax.lax.stop_gradient(error), 0.0),
             running=old.running & ~ends & ~stuck & (old.steps < MAX_STEPS),
             finished=old.finished | ends,
         )
-        return new, Note(accepted, accepted & ~skipped, implicit)
+        return new, Note(accepted, stepped, implicit, doubtful)
 
     def retrace(self, old: Progress, note: Note, spare: Progress) -> Progress:
         """The same turn, for reverse mode, where the NaN of a step that was not kept would spread.
@@ -161,6 +166,7 @@ class March:
         marks, time, width, y = either(note.stepped, kept, (spare.marks, spare.time, 0.0, spare.y))
         implicit = eqxi.unvmap_any(note.implicit)
         y1 = self._attempt(Moment(marks, time), width, y, implicit, reversible=True)[0]
+        y1 = _plus(y1, undefined_slope(note.doubtful, y1))
         skipped = _plus(y0, undefined_slope(note.accepted & ~note.stepped, aim.gap))
         return self._moved(old, aim, either(note.stepped, y1, skipped), note.accepted)
 
@@ -245,6 +251,10 @@ def _standalone(solver: Any, reversible: bool) -> diffrax.AbstractSolver:
 
 def _largest(values: Any) -> Array:
     return functools.reduce(jnp.maximum, values)
+
+
+def _size(y: Pair) -> Array:
+    return _largest(map(jnp.abs, jax.tree.leaves(y)))
 
 
 def _magnitudes(y0: Pair, y1: Pair) -> list[Array]:

@@ -4,7 +4,7 @@ The march is run again, with a record of its last turns, and those are pulled ba
 there were more turns than the record holds, it is run again up to where the record began.
 
 Steps must be short enough for the derivatives too, which a step size controller does not see. So
-the march carries one derivative along, in a direction that moves every differentiated number.
+the march carries two derivatives along, in directions that move every differentiated number.
 """
 
 import functools
@@ -15,17 +15,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxrisk._numerics.arrays import either
 from jaxrisk._numerics.batches import WIDE
-from jaxrisk._numerics.forward import along_one_direction, replaced
+from jaxrisk._numerics.forward import along_directions, replaced
 from jaxrisk._numerics.reverse import Block
 from jaxrisk._numerics.stepping import MAX_STEPS, March, Note, Progress
 
 # From `wide` and a function's arguments to its march, and to what makes its result of the end.
 Plan = Callable[..., tuple[March, Callable[[Progress], Any]]]
 Numbers = dict[int, Array]
+Pulled = tuple[Numbers, Progress]  # The cotangents of the numbers, and of a state's floats.
 
 _RECORDED = 2**17  # Turns of all members together.
 _LONGEST_RECORD = 2048
@@ -55,7 +57,7 @@ def unwind(plan: Plan, block: Block, cotangents: Any) -> Numbers:
     conclude = for_all(lambda _, conclude, end: conclude(end))
 
     numbers = {place: block.leaves[place] for place in block.places}
-    probe = {place: _direction(x, place, block.axes[place]) for place, x in numbers.items()}
+    probe = {place: _directions(x, place, block.axes[place]) for place, x in numbers.items()}
     length = min(_RECORDED // block.size, _LONGEST_RECORD)
     first, first_tangent, _ = _push(lambda x, _: (begin(x), None), numbers, probe, None, None)
 
@@ -68,65 +70,102 @@ def unwind(plan: Plan, block: Block, cotangents: Any) -> Numbers:
 
     def unwind_record(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         stop, record, spare, pulled = carry
-        sweep = jax.lax.while_loop(
+        turns, end, _, record, spare = jax.lax.while_loop(
             lambda sweep: sweep.progress.running.any() & (sweep.turns < stop),
             advance,
             _Sweep(jnp.zeros_like(stop), first, first_tangent, record, spare),
         )
 
-        def from_result() -> tuple[Numbers, Progress]:
-            lost = first.running & ~sweep.progress.finished
-            seeds = jax.tree.map(lambda x: either(lost, x * jnp.nan, x), cotangents)
-            return _pull(conclude, numbers, sweep.progress, seeds)
+        def from_result() -> tuple[Array, Pulled]:
+            gained, later = _pull(conclude, numbers, end, cotangents)
+            lost = jnp.where(first.running & ~end.finished, jnp.nan, 0.0)
+            for place, x in gained.items():
+                own = block.axes[place] is not None
+                gained[place] = (x.T + (lost if own else lost.sum()).astype(x.dtype)).T
+            return jnp.where(end.finished, end.steps, 0).max().astype(stop.dtype), (gained, later)
 
-        def back(done: Array, pulled: tuple[Numbers, Progress]) -> tuple[Numbers, Progress]:
-            slot = (sweep.turns - 1 - done) % length
-            old, note = jax.tree.map(lambda x: x[slot], sweep.record)
-            gained, later = _pull(retrace, numbers, old, pulled[1], note, sweep.spare)
-            return jax.tree.map(jnp.add, pulled[0], gained), later
+        needed, pulled = jax.lax.cond(stop == never, from_result, lambda: (turns, pulled))
 
-        pulled = jax.lax.cond(stop == never, from_result, lambda: pulled)
-        pulled = jax.lax.fori_loop(0, jnp.minimum(sweep.turns, length), back, pulled)
-        return sweep.turns - length, sweep.record, sweep.spare, pulled
+        def back(done: Array, pulled: Pulled) -> Pulled:
+            old, note = jax.tree.map(lambda x: x[(needed - 1 - done) % length], record)
+            return _pull_turn(block, lambda *x: retrace(*x, note, spare), numbers, old, pulled)
+
+        oldest = jnp.maximum(turns - length, 0)
+        pulled = jax.lax.fori_loop(0, needed - oldest, back, pulled)
+        return jnp.minimum(oldest, needed), record, spare, pulled
 
     never, flags = jnp.asarray(2 * MAX_STEPS), Note(*[first.running] * len(Note._fields))
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), (first, flags))
-    start = never, blank, first, jax.tree.map(jnp.zeros_like, (numbers, first_tangent))
+    start = never, blank, first, jax.tree.map(jnp.zeros_like, (numbers, _floats(first)))
     total, of_first = jax.lax.while_loop(lambda carry: carry[0] > 0, unwind_record, start)[3]
     gained, _ = _pull(lambda x, _: begin(x), numbers, None, of_first)
     return jax.tree.map(jnp.add, total, gained)
 
 
-def _direction(leaf: Array, seed: int, axis: int | None) -> Array:
-    """Unrelated shares of each number, so that no unit outweighs another and no errors cancel."""
+def _directions(leaf: Array, seed: int, axis: int | None) -> Array:
+    """One moves each number by about its size, so that no unit outweighs another. The other moves
+    it by about one, so that none is too small to see. Unrelated shares let no errors cancel."""
     shares = np.random.default_rng(seed).uniform(0.5, 1.5, leaf.shape[axis is not None :])
-    return shares * jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.abs(leaf), 1.0)
+    sizes = jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.abs(leaf), 1.0)
+    return (shares * jnp.stack([sizes, jnp.ones_like(sizes)])).astype(leaf.dtype)
+
+
+def _floats(tree: Any) -> Any:
+    return eqx.filter(tree, eqx.is_inexact_array)
 
 
 def _push(
     function: Callable[..., Any], numbers: Numbers, probe: Numbers, state: Any, tangent: Any
 ) -> tuple[Progress, Progress, Any]:
-    """The next state, its tangent, and the note. An undefined derivative does not hide the rest."""
-    floats, rest = eqx.partition(state, eqx.is_inexact_array)
+    """The next state, its tangents, and the note. An undefined one does not hide the rest."""
 
     def of_floats(numbers: Numbers, floats: Any) -> tuple[Any, Any]:
-        new, note = function(numbers, eqx.combine(floats, rest))
-        floats, others = eqx.partition(new, eqx.is_inexact_array)
-        return floats, (others, note)
+        new, note = function(numbers, eqx.combine(floats, state))
+        return _floats(new), (new, note)
 
-    floats, tangent, (others, note) = along_one_direction(
-        lambda: jax.jvp(of_floats, (numbers, floats), (probe, tangent), has_aux=True)
+    primals = numbers, _floats(state)
+    _, tangent, (new, note) = along_directions(of_floats, primals, (probe, tangent))
+    return new, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), tangent), note
+
+
+def _in_floats(function: Callable[..., Any], state: Any) -> Callable[[Numbers, Any], Any]:
+    return lambda numbers, floats: _floats(function(numbers, eqx.combine(floats, state)))
+
+
+def _pull(function: Callable[..., Any], numbers: Numbers, state: Any, cotangent: Any) -> Pulled:
+    return jax.vjp(_in_floats(function, state), numbers, _floats(state))[1](cotangent)
+
+
+def _pull_turn(
+    block: Block, turn: Callable[..., Progress], numbers: Numbers, old: Progress, pulled: Pulled
+) -> Pulled:
+    """Reverse mode spreads the NaN of a branch that `where` does not take, such as an amount before
+    its start. Forward mode does not, so it does the turn again if a new NaN appears."""
+
+    def added(gained: Numbers, earlier: Progress) -> Pulled:
+        return jax.tree.map(jnp.add, pulled[0], gained), earlier
+
+    found = added(*_pull(turn, numbers, old, pulled[1]))
+    is_new = jax.tree.map(lambda x, y: (jnp.isnan(x) & ~jnp.isnan(y)).any(), found, pulled)
+    return jax.lax.cond(
+        jnp.stack(jax.tree.leaves(is_new)).any(),
+        lambda: added(*_pull_by_forward_mode(block, turn, numbers, old, pulled[1])),
+        lambda: found,
     )
-    tangent = jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), tangent)
-    return eqx.combine(floats, others), tangent, note
 
 
-def _pull(
-    function: Callable[..., Any], numbers: Numbers, state: Any, cotangent: Any, *args: Any
-) -> tuple[Numbers, Progress]:
-    floats, rest = eqx.partition(state, eqx.is_inexact_array)
+def _pull_by_forward_mode(
+    block: Block, turn: Callable[..., Progress], numbers: Numbers, old: Progress, cotangent: Any
+) -> Pulled:
+    point = numbers, _floats(old)
+    own = {i: x if block.axes[i] is None else x[0] for i, x in numbers.items()}
+    flat, unravel = ravel_pytree((own, jax.tree.map(lambda x: x[0], point[1])))
 
-    def of_floats(numbers: Numbers, floats: Any) -> Any:
-        return eqx.filter(function(numbers, eqx.combine(floats, rest), *args), eqx.is_inexact_array)
+    def along(place: Array) -> Array:
+        unit = unravel((jnp.arange(flat.size) == place).astype(flat.dtype))
+        moved = jax.jvp(_in_floats(turn, old), point, jax.tree.map(jnp.full_like, point, unit))[1]
+        terms = jax.tree.map(lambda x, y: jnp.where(x == 0, 0.0, x * y), moved, cotangent)
+        return jnp.hstack([x.reshape(block.size, -1) for x in jax.tree.leaves(terms)]).sum(axis=1)
 
-    return jax.vjp(of_floats, numbers, floats)[1](cotangent)
+    gained, earlier = jax.vmap(unravel, 1)(jax.lax.map(along, jnp.arange(flat.size)))
+    return {i: x.sum(0) if block.axes[i] is None else x for i, x in gained.items()}, earlier

@@ -58,7 +58,7 @@ def test_one_policy_in_tables_and_dates():
     turned = jnp.array([0.3, -1.0, 0.7])
     for recovery, row in (0.2, (41.3, 10.2, 0.4)), (0.0, (42, 10, 1)), (300.0, (42, 10, 1)):
         slopes, expected = both((SICK, DIE, recovery), jnp.array(row, float), turned)
-        assert_allclose(along(slopes, (DIRECTION, turned)), expected, rtol=1e-7)
+        assert_allclose(along(slopes, (DIRECTION, turned)), expected, 1e-7, equal_nan=False)
 
     # Only the first age, the time there, and a q of one that is reached have no derivative.
     (numbers, row), _ = both((SICK, DIE, 0.2), jnp.array([40.0, 20.5, 0.0]), turned)
@@ -71,7 +71,7 @@ def test_one_policy_in_tables_and_dates():
 def test_steps_are_short_enough_for_a_derivative_that_the_value_does_not_show():
     centres = np.linspace(45, 65, 20)
 
-    def endowment(heights):
+    def annuity(heights):
         def force(age):
             return 0.01 + heights @ jnp.exp(-(((age - centres) / 0.5) ** 2) / 2)
 
@@ -86,22 +86,53 @@ def test_steps_are_short_enough_for_a_derivative_that_the_value_does_not_show():
 
         return -integrate.quad(lost, 0, 30, points=[centre - 40], epsabs=1e-12)[0]
 
-    assert_allclose(jax.grad(endowment)(jnp.zeros(20)), [exact(x) for x in centres], rtol=1e-7)
+    expected = [exact(x) for x in centres]
+    for height in 0.0, 1e-12:
+        assert_allclose(jax.grad(annuity)(jnp.full(20, height)), expected, rtol=1e-7)
+    assert_allclose(jax.grad(annuity)(jnp.zeros(20, jnp.float32)), expected, rtol=1e-6)
+
+
+def test_an_amount_need_not_exist_before_its_start():
+    def value(numbers):
+        q, size = numbers
+        amount = lambda t: size * jnp.sqrt(t - 4)  # noqa: E731
+        paid = [life.Annuity("a", amount, start=5, frequency=4), life.Annuity("a", amount, start=6)]
+        basis = life.Basis({("a", "d"): life.LifeTable(ages=AGES, q=q)}, life.Interest(force=0.03))
+        return life.reserve(life.Policy(age=42, term=9, state="a", benefits=paid), basis)
+
+    point, direction = (SICK, 2.0), (DIRECTION[0], 1.0)
+    found = along(jax.grad(value)(point), direction)
+    assert_allclose(found, forward(value, point, direction), rtol=1e-7, equal_nan=False)
+
+
+def test_whole_life_under_uniform_deaths_ends_on_a_pole():
+    def value(q, term):
+        table = life.LifeTable(ages=AGES, q=q, fractional="uniform_deaths")
+        policy = life.Policy(age=45, term=term, state="a", benefits=[life.Insurance("a", "d", 1)])
+        return life.reserve(policy, life.Basis({("a", "d"): table}, life.Interest(force=0.03)))
+
+    def exact(q):
+        deaths = -jnp.diff(jnp.cumprod(jnp.append(1.0, 1 - q[5:])))
+        return deaths @ np.exp(-0.03 * np.arange(16)) * -np.expm1(-0.03) / 0.03
+
+    assert_allclose(jax.grad(value)(DIE, 16.0)[:-1], jax.grad(exact)(DIE)[:-1], 1e-7)
+    found, slope = jax.value_and_grad(value, 1)(DIE, 16.0)
+    assert_allclose(found, exact(DIE), 1e-8)
+    assert np.isnan(slope)
+    assert np.isnan(jax.grad(value, (0, 1))(DIE, 16.0)[1])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("recovery", [0.2, 300.0])
-def test_a_portfolio_of_several_blocks_with_more_turns_than_are_recorded(recovery):
-    slopes, expected = portfolio((SICK, DIE, recovery), rows(2045))
-    assert_allclose(along(slopes, DIRECTION), expected, rtol=1e-7)
+@pytest.mark.parametrize(("recovery", "count", "frequency"), [(0.2, 2045, 12), (300.0, 256, None)])
+def test_portfolios_with_more_turns_than_are_recorded_or_stiff(recovery, count, frequency):
+    policies, point = rows(count), (SICK, DIE, recovery)
 
-
-@jax.jit
-def portfolio(numbers, rows):
     def total(numbers):
-        return jax.vmap(lambda row: reserve(numbers, row, 12))(rows) @ jnp.cos(rows[:, 1])
+        reserves = jax.vmap(lambda row: reserve(numbers, row, frequency))(policies)
+        return reserves @ jnp.cos(policies[:, 1])
 
-    return jax.grad(total)(numbers), forward(total, numbers, DIRECTION)
+    found = along(jax.grad(total)(point), DIRECTION)
+    assert_allclose(found, forward(total, point, DIRECTION), rtol=1e-7, equal_nan=False)
 
 
 @pytest.mark.slow
@@ -118,9 +149,11 @@ def test_transformations_nest_in_any_order():
         return jax.vmap(each)(sicks).sum()
 
     whole = jax.jacfwd(each)(SICK)
+    assert np.isfinite(whole).all()
     assert_allclose(whole @ DIRECTION[0], forward(each, SICK, DIRECTION[0]), rtol=1e-7)
     assert_allclose(jax.jacrev(each)(SICK), whole, rtol=1e-7)
-    assert_allclose(jax.vmap(jax.grad(one), (None, 0))(SICK, few), whole, rtol=1e-7)
+    own = jax.vmap(jax.grad(one), (None, 0))(SICK, few.at[1, 1].set(-1))
+    assert_allclose(own, whole.at[1].set(np.nan), rtol=1e-7)
     expected = [jax.jacfwd(each)(x * SICK).sum(0) for x in scales]
     assert_allclose(jax.grad(scenarios)(jnp.outer(scales, SICK)), expected, rtol=1e-7)
     assert (jax.grad(lambda x: jax.vmap(one, (None, 0))(x, few[:0]).sum())(SICK) == 0).all()
