@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -113,7 +113,7 @@ def jit_sharing(function: Callable[P, T]) -> Callable[P, T]:
 
     def unpacked(arrays: list[Array], layout: Layout) -> T:
         args, kwargs = layout(arrays)
-        return function(*args, **kwargs)
+        return cast(Callable[..., T], function)(*args, **kwargs)
 
     unpacked.__name__ = function.__name__  # For profiles and compilation logs.
     compiled = eqx.filter_jit(unpacked)

@@ -7,7 +7,7 @@ compiles the core and turns the status into one of the two kinds of failure.
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -156,7 +156,9 @@ def reported(core: Callable[P, tuple[T, Status]]) -> Callable[P, tuple[T, Status
 
     @functools.wraps(core)
     def call(*args: P.args, **kwargs: P.kwargs) -> tuple[T, Status]:
-        return solve(*trace_functions(args), **trace_functions(kwargs))
+        return cast(Callable[..., tuple[T, Status]], solve)(
+            *trace_functions(args), **trace_functions(kwargs)
+        )
 
     return call
 

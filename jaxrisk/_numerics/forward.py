@@ -102,7 +102,7 @@ def jvp_in_places(function: Callable[..., T], leaves: Any, tangents: dict[int, A
 
 
 def replaced(leaves: Any, moved: dict[int, Array]) -> list[Array]:
-    return [moved.get(place, leaf) for place, leaf in enumerate(leaves)]
+    return list((dict(enumerate(leaves)) | moved).values())
 
 
 def along_directions(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:

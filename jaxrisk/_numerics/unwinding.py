@@ -107,7 +107,7 @@ def _directions(leaf: Array, seed: int, axis: int | None) -> Array:
     it by about one, so that none is too small to see. Unrelated shares let no errors cancel."""
     shares = np.random.default_rng(seed).uniform(0.5, 1.5, leaf.shape[axis is not None :])
     sizes = jnp.where(jnp.isfinite(leaf) & (leaf != 0), jnp.abs(leaf), 1.0)
-    return (shares * jnp.stack([sizes, jnp.ones_like(sizes)])).astype(leaf.dtype)
+    return (jnp.stack([sizes, jnp.ones_like(sizes)]) * shares).astype(leaf.dtype)
 
 
 def _floats(tree: Any) -> Any:

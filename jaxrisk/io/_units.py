@@ -189,7 +189,7 @@ def _names_a_time(text: str) -> bool:
 
 
 def _only(found: set[float]) -> Stated:
-    return Stated(*found) if len(found) == 1 else Stated(doubt="it gives more than one")
+    return Stated(min(found)) if len(found) == 1 else Stated(doubt="it gives more than one")
 
 
 def _may_be_unit(words: re.Match[str]) -> Stated:
