@@ -53,7 +53,7 @@ _SIZES = {
 def _cost(function, *arguments):
     compiled = jax.jit(function).lower(*arguments).compile()
     assert jnp.isfinite(compiled(*arguments)).all()
-    return best(lambda: compiled(*arguments), 0.7), compiled.memory_analysis().temp_size_in_bytes
+    return best(lambda: compiled(*arguments)), compiled.memory_analysis().temp_size_in_bytes
 
 
 def rows():

@@ -52,10 +52,10 @@ def seconds(run):
     return result if isinstance(result, Timed) else Timed(result, time.perf_counter() - start)
 
 
-def best(run, budget=1.5):
-    """The least time of as many warm runs as fit in the budget, from 1 to 30."""
+def best(run, budget=3.0):
+    """The least time of the warm runs that fit in the budget, which outlasts a noisy moment."""
     times, start = [], time.perf_counter()
-    while not times or (time.perf_counter() - start < budget and len(times) < 30):
+    while not times or time.perf_counter() - start < budget:
         times.append(seconds(run).seconds)
     return min(times)
 
@@ -65,7 +65,7 @@ def climb(job, way):
     points = []
     for setting in way.settings:
         result, first = seconds(lambda setting=setting: way.run(setting))
-        warm = best(lambda setting=setting: way.run(setting), 1.5 if way.target is None else 0.7)
+        warm = best(lambda setting=setting: way.run(setting))
         points.append(Point(setting, warm / way.share, float(job.error(result)), first))
         if points[-1].error <= job.accuracy:
             break
