@@ -9,7 +9,7 @@ from typing import Unpack
 import numpy as np
 
 from jaxrisk import distributions as dist
-from jaxrisk.io._dates import years_between
+from jaxrisk.io._dates import DAY, last_day, years_between
 from jaxrisk.io._grid import Options
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._sheet import Sheet
@@ -103,7 +103,7 @@ def claim_rate(
     """The yearly rate of the good rows, and the first and last day of observation."""
     sheet = Sheet.read(path, _given([column, count]), options)
     counts, period = _counts(sheet, count), _period(sheet, column, start, stop)
-    years = years_between(period[:1], period[1:] + 1)[0]
+    years = years_between(period[:1], period[1:] + DAY)[0]
     return sheet, float(counts[sheet.accepted()].sum() / years), period
 
 
@@ -128,7 +128,7 @@ def _period(
         sheet.require(years, column)
         sheet.reject(~np.isin(years, np.arange(1000, 3000)), column, "is not a year")
         spans = (np.nan_to_num(years).clip(0, 3000) - 1970).astype(int).astype("datetime64[Y]")
-        earliest, latest = spans.astype("datetime64[D]"), (spans + 1).astype("datetime64[D]") - 1
+        earliest, latest = spans.astype("datetime64[D]"), last_day(spans)
     else:
         earliest = latest = sheet.dates(column)
         sheet.require(earliest, column)
@@ -139,5 +139,5 @@ def _period(
         sheet.reject(earliest > np.datetime64(stop), column, f"is after the stop, {stop}")
     if not (spans := spans[sheet.accepted()]).size:
         sheet.raise_rejected()
-    last = (spans.max() + 1).astype("datetime64[D]") - 1
+    last = last_day(spans).max()
     return np.array([start or spans.min().astype("datetime64[D]"), stop or last], "datetime64[D]")

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+DAY = np.timedelta64(1, "D")
 ORDERS = ("day first", "month first")
 TIME_OF_DAY = (
     r"(?i)(T|,?\s+)\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(Z|UTC|[-+]\d\d:?(\d\d)?)?$"
@@ -56,14 +57,19 @@ def evident_order(readings: Iterable[tuple[Reading, Reading]]) -> str | None:
     return proofs.pop() if len(proofs) == 1 else None
 
 
+def last_day(spans: np.ndarray) -> np.ndarray:
+    """The last day of each month or year."""
+    unit, _ = np.datetime_data(spans.dtype)
+    return (spans + np.ones((), f"timedelta64[{unit}]")).astype("datetime64[D]") - DAY
+
+
 def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """Whole anniversaries, and the elapsed share of the days until the next one."""
     month = start.astype("datetime64[M]")
 
     def anniversary(years: np.ndarray) -> np.ndarray:
-        first = month + 12 * years
-        last_day = (first + 1).astype("datetime64[D]") - 1
-        return np.minimum(first.astype("datetime64[D]") + (start - month), last_day)
+        first = month + years * np.timedelta64(12, "M")
+        return np.minimum(first.astype("datetime64[D]") + (start - month), last_day(first))
 
     years = (end.astype("datetime64[Y]") - start.astype("datetime64[Y]")).astype(int)
     years = years - (anniversary(years) > end)
