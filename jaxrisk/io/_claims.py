@@ -30,7 +30,8 @@ def read_claims(
     `column` may be left out if only one holds amounts. `count` names a column that says how many
     claims a row stands for. A negative amount is an error unless `signed`.
 
-    >>> path = getfixture("tmp_path") / "claims.csv"
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "claims.csv")
     >>> _ = path.write_text("Town;Loss\\nBergen;1.250,50\\nOslo;749,50\\n")
     >>> float(read_claims(path, column="loss").mean())
     1000.0
@@ -54,7 +55,8 @@ def read_claim_rate(
     Claims were observed from `start` to `stop`, both days included. The default is the whole
     months from the first claim to the last, or the whole years if only years are given.
 
-    >>> path = getfixture("tmp_path") / "claims.csv"
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "claims.csv")
     >>> _ = path.write_text("date\\n2021-01-09\\n2021-07-30\\n2022-12-24\\n")
     >>> read_claim_rate(path, column="date")
     1.5

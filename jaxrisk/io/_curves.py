@@ -40,7 +40,8 @@ def read_curve(
     in the unit of its header, or a tenor such as 6M. Without `extrapolation` a policy may not
     outlast the curve.
 
-    >>> path = getfixture("tmp_path") / "curve.csv"
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "curve.csv")
     >>> _ = path.write_text("Tenor,Rate\\n6M,2.5%\\n10Y,3%\\n")
     >>> curve = read_curve(path, extrapolation="flat_forward")
     >>> curve.maturities.tolist(), curve.annual.tolist()

@@ -36,7 +36,8 @@ def read_improvement(
     The factor is one in `base_year`, and is multiplied by `1 - rate(age, y)` from year `y - 1` to
     `y`, evenly through the year. A scale's last year goes on for ever.
 
-    >>> path = getfixture("tmp_path") / "scale.csv"
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "scale.csv")
     >>> _ = path.write_text("age,rate\\n70,2%\\n71,1%\\n")
     >>> print(f"{read_improvement(path, base_year=2020)(70.5, 2022.0):.4f}")
     0.9604

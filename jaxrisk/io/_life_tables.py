@@ -35,7 +35,8 @@ def read_life_table(
     say what the figures are, where the header does not. `gaps` says what a figure means when
     ages are skipped. A file that needs one of these is refused with a message that names it.
 
-    >>> path = getfixture("tmp_path") / "table.csv"
+    >>> import pathlib, tempfile
+    >>> path = pathlib.Path(tempfile.mkdtemp(), "table.csv")
     >>> _ = path.write_text("Age,lx\\n98,400\\n99,100\\n100,0\\n")
     >>> read_life_table(path).q.tolist()
     [0.75, 1.0]

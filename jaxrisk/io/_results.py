@@ -18,11 +18,15 @@ def read_results(folder: str | PathLike[str]) -> dict[str, pl.DataFrame]:
 
     The units and the inputs' hashes are in the folder's `run.json`.
 
-    >>> tables = read_results(getfixture("pytestconfig").rootpath / "tests/format_1/csv")
-    >>> list(tables)
-    ['valuation', 'totals', 'sensitivities']
-    >>> tables["valuation"]["id"][0], round(tables["totals"]["reserve"][0], 2)
-    ('007', 43933.02)
+    >>> import tempfile
+    >>> from jaxrisk.cli import main
+    >>> folder = tempfile.mkdtemp()
+    >>> main(["new", "aggregate", folder]), main(["run", f"{folder}/model.toml"])
+    Wrote model.toml ...
+    (0, 0)
+    >>> tables = read_results(f"{folder}/results")
+    >>> list(tables), round(tables["summary"]["mean"][0])
+    (['summary', 'quantiles', 'sensitivities'], 1009706)
     """
     manifest = Path(folder) / MANIFEST
     content = read_bytes(manifest)
