@@ -1,14 +1,21 @@
 site_name: jaxrisk
 use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [site.css]
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/fence_examples.py]
             show_source: false
             show_root_heading: true
             show_bases: false
