@@ -46,3 +46,4 @@ for risk, ours, theirs in zip(PRINTED, exact, printed, strict=True):
 axes.set(xlabel="Capital", ylabel="Probability of ruin", title="Exact (lines) and printed (dots)")
 axes.legend(title="Volatility of assets")
 figure.savefig("ruin_risky_investment.png")
+print("Wrote ruin_risky_investment.png")

@@ -30,8 +30,9 @@ def book(rate):
 
 ten, twenty = (ruin.probability(book(rate), CAPITALS, horizon=1.0) for rate in (10, 20))
 
+print("Ruin within a year, exact and as printed for two grids")
 print(f"{'':7}{'10 claims a year':^30}{'20 claims a year':^20}")
-print("Capital" + "".join(f"{x:>10}" for x in ("exact", "printed", "printed", "exact", "printed")))
+print("Capital" + "".join(f"{x:>10}" for x in ("exact", "coarse", "fine", "exact", "fine")))
 for capital, *row in zip(CAPITALS, ten, *PRINTED[:2], twenty, PRINTED[2], strict=True):
     print(f"{capital:7}" + "".join(f"{x:10.6f}" for x in row))
 
@@ -47,3 +48,4 @@ left.legend()
 figure.colorbar(right.contourf(CAPITALS, horizons, surface, 10), label="Probability of ruin")
 right.set(xlabel="Capital", ylabel="Horizon in years", yscale="log", title="10 claims a year")
 figure.savefig("ruin_within_a_year.png")
+print("Wrote ruin_within_a_year.png")
