@@ -233,7 +233,7 @@ def _shaped(like: Array, tree: Any) -> Any:
 
 def _answer(total: _Total, law: Distribution, value: Array, argument: Array) -> Array:
     """`value`, with NaN for the derivatives that it cannot have."""
-    # The windows make room only for the gains that occur.
+    # The windows make room only for the outcomes that show in the value.
     value = undefined_where(True, value, idle_with_gains(total.claims, law.summands.sign))
     return with_infinities(value, (total, argument))
 

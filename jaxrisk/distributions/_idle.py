@@ -1,7 +1,7 @@
-"""Idle weights: the numbers that leave a part of a law without mass.
+"""Idle weights: the numbers that leave a part of a law with next to no mass.
 
-A solver makes room only for what occurs, so it may miss the derivative in one. The functions here
-give the weights at risk, with zero in place of all others, for `undefined_slope` and its like.
+A solver makes room only for what shows in its value, so it may miss the derivative in one. The
+functions here give the weights at risk, with zero in place of all others, for `undefined_slope`.
 """
 
 from typing import Any
@@ -16,6 +16,8 @@ from jaxrisk.distributions._phase_type import PhaseType
 
 _SHARES = "weights", "probabilities", "tail_probability"
 _NEGLIGIBLE = 1e-7
+# Solvers leave out a mass of about 1e-10. A derivative is off by that over the weight.
+_RARE = 1e-4
 
 
 def idle_beyond(law: Law, reach: Array) -> list[Array]:
@@ -55,10 +57,10 @@ def _idle(law: Law) -> dict[int, Array]:
 
     def mask(path: tuple[Any, ...], node: Any) -> Any:
         if isinstance(node, PhaseType):
-            return eqx.tree_at(lambda x: (x.initial, x.generator), node, node._idle())
+            return eqx.tree_at(lambda x: (x.initial, x.generator), node, node._idle(_RARE))
         if (field := getattr(path[-1], "name", None)) not in _SHARES:
             return False
-        return (node == 0) | ((node == 1) & (field == "tail_probability"))
+        return (node < _RARE) | ((node > 1 - _RARE) & (field == "tail_probability"))
 
     masks = jax.tree.map_with_path(mask, law, is_leaf=lambda x: isinstance(x, PhaseType))
     return {place: x for place, x in enumerate(jax.tree.leaves(masks)) if x is not False}

@@ -92,20 +92,22 @@ class PhaseType(Law):
     def _fastest(self) -> Array:
         return jax.lax.stop_gradient(-jnp.diag(self.generator).min())
 
-    def _is_visited(self) -> Array:
-        paths = (self.generator != 0).astype(float)
+    def _is_visited(self, least: float = 0.0) -> Array:
+        """Which phases can be reached by steps that each have a chance above `least`."""
+        rates = jnp.abs(self.generator)
+        paths = (rates > least * jnp.diag(rates)[:, None]).astype(float)
         for _ in range(self.initial.size.bit_length()):
             paths = jnp.sign(paths @ paths)
-        return self.initial @ paths > 0
+        return (self.initial > least) @ paths > 0
 
     def _visited(self) -> Array:
         """The generator, with each phase that is never visited replaced by a fast way out."""
         way_out = -2 * self._fastest() * np.eye(self.initial.size)
         return jnp.where(self._is_visited()[:, None], self.generator, way_out)
 
-    def _idle(self) -> tuple[Array, Array]:
-        """Which zeros of `initial` and of `generator` keep a phase from being visited."""
-        visited = self._is_visited()
+    def _idle(self, least: float = 0.0) -> tuple[Array, Array]:
+        """Which entries of `initial` and of `generator` keep a phase from being visited."""
+        visited = self._is_visited(least)
         return ~visited, visited[:, None] & ~visited
 
     def _idle_weights(self) -> list[Array]:

@@ -86,7 +86,7 @@ def _pose(chain: Chain, payoff: Payoff, request: Request, floor: Array) -> Probl
 
 
 def _unreached(law: Law | None, reach: Array) -> Array:
-    """Zero. The mesh ignores a part of a law that has no mass, and so may miss its derivative."""
+    """Zero. The mesh ignores a rare part of a law, and so may miss the derivative in its weight."""
     weights = [] if law is None else idle_beyond(law, reach)
     return undefined_slope(True, weights) if weights else jnp.zeros(())
 

@@ -299,7 +299,7 @@ def test_a_tail_expectation_moves_with_each_atom():
     assert slope == pytest.approx(weights.sum(axis=1) @ n / 0.1, rel=1e-8)
 
 
-def test_a_weight_of_zero_has_its_derivative_unless_there_are_gains():
+def test_a_tiny_weight_has_its_derivative_unless_there_are_gains():
     x = np.array([0.5, 3.0, 12.0])
 
     def cdf(weight, size, rate):
@@ -313,11 +313,12 @@ def test_a_weight_of_zero_has_its_derivative_unless_there_are_gains():
         return stats.poisson.pmf(n, 3) @ stats.gamma.cdf(x, shapes)
 
     slopes = jax.jit(jax.jacfwd(cdf, (0, 2)))
-    # The weight trades one gamma claim for one of the other size.
-    assert_allclose(slopes(0.0, 2.0, 3.0)[0], 3 * (series(x - 2) - series(x, 1)), atol=1e-8)
-    by_weight, by_rate = slopes(0.0, -2.0, 3.0)
-    assert np.isnan(by_weight).all()
-    assert_allclose(by_rate, series(x, 1) - series(x), atol=1e-8)
+    for weight in 0.0, 1e-20, 1e-11:
+        # The weight trades one gamma claim for one of the other size.
+        assert_allclose(slopes(weight, 2.0, 3.0)[0], 3 * (series(x - 2) - series(x, 1)), atol=1e-8)
+        by_weight, by_rate = slopes(weight, -2.0, 3.0)
+        assert np.isnan(by_weight).all()
+        assert_allclose(by_rate, series(x, 1) - series(x), atol=1e-8)
 
 
 def test_an_infinite_result_has_no_derivative():

@@ -1,4 +1,4 @@
-"""Derivatives in the numbers that leave a part of a law without mass."""
+"""Derivatives in the numbers that leave a part of a law with next to no mass."""
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,9 @@ def test_a_weight_is_at_risk_if_it_is_idle_and_its_part_is_out_of_reach(law):
         _, moved = jax.jvp(lambda e: idle_beyond(law(e, size), jnp.array(50.0)), (e,), (1.0,))
         return sum(jnp.abs(x).sum() for x in moved) > 0
 
-    assert is_at_risk(0.0, 1000.0)
-    assert not is_at_risk(0.0, 2.0)
+    for weight in 0.0, 1e-30, 1e-6:
+        assert is_at_risk(weight, 1000.0)
+        assert not is_at_risk(weight, 2.0)
     assert not is_at_risk(0.1, 1000.0)
 
 

@@ -92,7 +92,8 @@ def test_certain_ruin_no_ruin_and_mistakes():
 
 
 @pytest.mark.slow
-def test_the_derivative_in_a_weight_of_zero_is_right_or_nan_on_the_mesh():
+@pytest.mark.parametrize("tiny", [0.0, 1e-30])
+def test_the_derivative_in_a_tiny_weight_is_right_or_nan_on_the_mesh(tiny):
     def slope(mean, **mesh):
         def solve(weight):
             laws = [dist.Exponential(mean=1.0), dist.Exponential(mean=mean)]
@@ -101,7 +102,7 @@ def test_the_derivative_in_a_weight_of_zero_is_right_or_nan_on_the_mesh():
                 ruin.Surplus(premium=1.5, claim_rate=1, claims=claims), 0, **mesh
             )
 
-        return jax.grad(solve)(0.0)
+        return jax.grad(solve)(tiny)
 
     # At no capital, ψ is the expected claims over the premium.
     assert_allclose([slope(6.0), slope(100.0), slope(6.0, elements=32)], np.array([5, 99, 5]) / 1.5)
