@@ -1,6 +1,7 @@
 """The sensitivities of a few results to each number of a model file."""
 
 import functools
+import warnings
 from typing import Any
 
 import polars as pl
@@ -13,6 +14,10 @@ def table(parameters: dict[str, float], slopes: dict[str, Any], units: dict[str,
     columns = {"parameter": list(parameters), "parameter_value": list(parameters.values())}
     # A result that is infinite has no slopes, and its column is still one of numbers.
     frame = pl.DataFrame(columns | slopes).cast(dict.fromkeys(slopes, pl.Float64))
+    has_nan = pl.any_horizontal(pl.col(list(slopes)).is_nan())
+    if unknown := frame.filter(has_nan)["parameter"].to_list():
+        note = f"A sensitivity to {', '.join(unknown)} is NaN: it does not exist or is not known."
+        warnings.warn(note, stacklevel=1)
     return Table(frame, {name: f"{units[name]}, per unit of the parameter" for name in slopes})
 
 

@@ -47,7 +47,9 @@ def tornado(
     more = f" (the largest {len(shown)} of {len(changes)})" * (len(shown) < len(changes))
     ax, places = canvas(ax, label + more, ""), np.arange(len(shown))
     ax.barh(places, changes[shown], color=np.where(changes[shown] > 0, "C3", "C0"))
-    ax.set_yticks(places, [plain(names[int(index)]) for index in shown])
+    # A missing bar would pass for a change of zero.
+    remarks = np.where(np.isnan(changes), " (not known)", "")
+    ax.set_yticks(places, [f"{plain(names[int(index)])}{remarks[index]}" for index in shown])
     ax.axvline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ax.locator_params(axis="x", nbins=5)
