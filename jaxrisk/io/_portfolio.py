@@ -18,7 +18,7 @@ from jaxrisk.io._names import fold_value, quote
 from jaxrisk.io._schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._sheet import Sheet
 from jaxrisk.io._study_model import STUDIES
-from jaxrisk.io._units import UNITS, stated_unit
+from jaxrisk.io._units import UNITS
 
 _SET_UNIT = 'Set unit: "fraction" takes the cells as they are, and times can rescale them'
 
@@ -156,7 +156,7 @@ def _cells(sheet: Sheet, variable: Column | Span) -> dict[str, np.ndarray]:
     name, unit = variable.name, variable.unit
     if variable.is_rescaled and unit is None:
         # `times` may be there to convert the header's unit, which must not be done twice.
-        stated = stated_unit(sheet.label(name), sizes=False)
+        stated = sheet.stated_unit(name, sizes=False)
         if stated.doubt or stated.divisor not in (None, 1):
             remedy = 'Set unit beside times: the header\'s, or "fraction" for the cells as they are'
             raise sheet.unclear_unit(name, remedy, stated.doubt)
@@ -172,7 +172,8 @@ def _default(sheet: Sheet, column: Column) -> float:
         return column.default
     if column.unit:
         return column.default / UNITS[column.unit]
-    if stated_unit(label := sheet.label(column.name)).divisor not in (None, 1):
+    if sheet.stated_unit(column.name).divisor not in (None, 1):
+        label = sheet.label(column.name)
         raise ValueError(
             f"{sheet.name}: default = {column.default:g} may or may not be in the unit of "
             f"{quote(label)}. Set unit beside default: it then holds for the cells and the default."

@@ -120,10 +120,13 @@ class Sheet:
         """`numbers` as fractions or years, where `unit` or else the header gives a unit."""
         return self.numbers(column, _units.UNITS[unit] if unit else self.divisor(column, remedy))
 
+    def stated_unit(self, column: str, *, sizes: bool = True) -> _units.Stated:
+        """What the header says of a column that may hold anything."""
+        return _units.stated_unit(_units.without_sex(self.label(column), self.columns), sizes=sizes)
+
     def divisor(self, column: str, remedy: str, stated: _units.Stated | None = None) -> float:
         """For the unit in the header of a column that may hold anything, or else `stated`."""
-        stated = stated or _units.stated_unit(self.label(column))
-        return self._settled(column, stated, remedy) or 1.0
+        return self._settled(column, stated or self.stated_unit(column), remedy) or 1.0
 
     def rate_divisor(self, column: str, unit: str | None) -> float | None:
         """For `unit`, or else the unit in the header of a column of rates, if there is either."""

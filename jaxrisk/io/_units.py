@@ -6,6 +6,7 @@ could be a unit is a doubt, for which the caller refuses the column.
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from jaxrisk.io._names import quote
@@ -89,6 +90,10 @@ _TIME = (
     r"|elimination|elapsed|exposure|in force|start|stop|t)"
 )
 _BRACKETS = r"\([^()]*\)|\[[^\[\]]*\]"
+# "Commission 1%" may be the first commission, in percent. "Spot +1%" and "Spot up 1%" are shifts.
+_CLOSING_SIGN = rf"(?<=\w )(?<!\bup )(?<!\bdown )(?<!\bplus )(?<!\bminus )\d[\d.,]*{_SIGN}$"
+# "(m)" may be months, millions or men.
+_LONE_LETTER = r"[(\[] ?(?:in )?[€$£¥]?[mwd]\.? ?[)\]]"
 
 
 class Stated(NamedTuple):
@@ -129,6 +134,8 @@ def stated_scale(label: str, *, is_rate: bool = False, sizes: bool = True) -> St
 def stated_period(label: str, *, is_time: bool = False) -> Stated:
     """From "Term (days)". "term_days" and "(m)" count only for a time, known or so named."""
     text = _plain(label)
+    if re.search(r"\b(?:age|exposure)\b", text) and (sex := re.search(_set_apart("[mw]"), text)):
+        return Stated(doubt=f"{quote(sex[0].strip(' ()[]'))} may be a period or a sex")
     named = _names_a_time(text)
     found = set()
     for name, (plural, short) in _SPELLINGS.items():
@@ -156,7 +163,19 @@ def stated_unit(label: str, *, is_time: bool = False, sizes: bool = True) -> Sta
     scale, period = stated_scale(label, sizes=sizes), stated_period(label, is_time=is_time)
     if scale.divisor and period.divisor not in (None, 1):
         return _only({scale.divisor, period.divisor})
-    return scale if any(scale) else period
+    if any(scale) or any(period):
+        return scale if any(scale) else period
+    # Nothing bounds such a column, so a unit that is missed would not show in its figures.
+    text = _plain(label)
+    left = re.search(_CLOSING_SIGN, text) or (sizes and re.search(_LONE_LETTER, text))
+    return _may_be_unit(left) if left else Stated()
+
+
+def without_sex(label: str, labels: Sequence[str]) -> str:
+    """Without the "(M)" that a like header with "(F)", among `labels`, shows to be no unit."""
+    male = r"(?i)(?<=[(\[])m(?=[)\]])"
+    female = _plain(re.sub(male, "f", label))
+    return re.sub(male, "", label) if female in map(_plain, labels) else label
 
 
 def is_time(name: str) -> bool:

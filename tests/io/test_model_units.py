@@ -39,6 +39,8 @@ def amounts(folder, header, keys):
         ("Rating (%)", 'default = "100%", unit = "percent"', [0.03, 1]),
         ("Rating (%)", 'default = "100%"', [0.03, 1]),
         ("Sum (thousands)", "default = 2, times = 1000", [3000, 2000]),
+        ("Sum (m)", "default = 2, times = 1e6", [3e6, 2e6]),
+        ("Sick for (m)", 'default = 6, unit = "months"', [0.25, 0.5]),
     ],
 )
 def test_a_default_is_read_as_a_cell_is(tmp_path, header, keys, expected):
@@ -52,6 +54,8 @@ def test_a_default_is_read_as_a_cell_is(tmp_path, header, keys, expected):
         ("Rating (%)", "default = 100", "Set unit beside default"),
         ("Rating (%)", "times = 2", "Set unit beside times"),
         ("Commission 1 %", "times = 2", "'1 %' may or may not.*Set unit beside times"),
+        ("Commission 1%", "times = 2", "'1%' may or may not.*Set unit beside times"),
+        ("Sick for (m)", "default = 0", "'m' may or may not.*Set unit"),
         ("BP loading", "default = 0", "'bp' may or may not.*Set unit"),
     ],
 )

@@ -243,7 +243,8 @@ def test_the_unit_of_a_rate(read, divisor, headers):
 @pytest.mark.parametrize(
     ("divisor", "headers"),
     [
-        (1, "Premium per month|Pay, last 12 months|Term (years)|Sum (m)|Reserve per 31.12.2000"),
+        (1, "Premium per month|Pay, last 12 months|Term (years)|Sum (f)|Reserve per 31.12.2000"),
+        (1, "Spot +1%|Spot -0.5%|Spot up 1%|Spot minus 25bp|Reserve (at 3%)|50% share"),
         (12, "Term (months)|term_months|TermMonths"),
         (1, "Salary last twelve months|Benefit after 13+ weeks|Premium (monthly)|Holidays"),
         (1, "years_in_force|Birth month|Term life monthly premium|Reserve per 31 Dec 2020"),
@@ -284,7 +285,9 @@ def test_a_rate_in_doubt_needs_its_unit(read, cause, headers):
         *["Benefit for hospital days", "Benefit (hospital days)", "Benefit for waiting days"],
         *["BP loading", "Commission year 1%", "Growth per year 2 %", "Paid in months 1-12"],
         *["Term (quarters)", "Term (monthly)", "term_2_months", "term_m", "Age at entry (m)"],
-        "Term (month) at issue",
+        *["Term (month) at issue", "Sick for (m)", "Off work [w]", "In hospital (d)", "Sum (£m)"],
+        *["Commission 1%", "commission_2pct", "Charge 1‰", "Spread 2bp", "Sum (m)"],
+        *["Exposure (M)", "Exposure [w]", "Age (M)", "entry_age (m)", "Deaths (M)"],
         *["Age (years and months)", "Exposure (person-days)", "Premium (month)", "Term % (days)"],
     ],
 )
@@ -293,6 +296,22 @@ def test_a_column_in_doubt_needs_its_unit(read, header):
     with pytest.raises(ValueError, match="is not clear: "):
         sheet.quantities(header)
     assert sheet.quantities(header, "months").tolist() == [3]
+
+
+@pytest.mark.parametrize(
+    ("male", "female", "expected"),
+    [
+        ("Exposure (M)", "Exposure (F)", 730),
+        ("Age [m]", "age [F]", 730),
+        ("Deaths (M)", "Deaths (F)", 730),
+        ("Term (M)", "Term (F)", 730),
+        ("Exposure (M) (days)", "Exposure (F) (days)", 2),
+        ("Term (m)", "Age (f)", 730 / 12),
+    ],
+)
+def test_a_letter_for_the_sex_is_no_unit(read, male, female, expected):
+    sheet = read(f"{male};{female}\n730;730\n", [male])
+    assert sheet.quantities(male).tolist() == [expected]
 
 
 @pytest.mark.parametrize("header", ["Sum (x 1000)", "Sum (thousands)", "Sum (EUR '000)"])
