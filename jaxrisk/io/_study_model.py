@@ -26,7 +26,7 @@ from jaxrisk.io._schema import (
     whole,
 )
 from jaxrisk.io._sheet import Sheet
-from jaxrisk.io._units import is_time, stated_unit
+from jaxrisk.io._units import is_time, stated_unit, without_sex
 
 _SOLVENCY = ("mortality", "disability", "recovery", "lapse")
 _UNIT = r"\s*\([^()]*\)$"
@@ -105,7 +105,7 @@ def _is_range(table: dict[str, Any]) -> bool:
 
 def _scenario_values(sheet: Sheet, column: str, path: str, is_name: bool) -> np.ndarray:
     """In a header that is the number's name, only a final parenthesis can be a unit."""
-    label = sheet.label(column)
+    label = without_sex(sheet.label(column), sheet.columns)
     remedy = 'End the header with a plain unit, such as "(%)" or "(months)", or with none'
     if is_name:
         name = re.sub(_UNIT, "", label)

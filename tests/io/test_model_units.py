@@ -94,3 +94,10 @@ def test_a_scenario_in_doubt_is_refused(tmp_path, header):
 
 def test_a_scenario_header_that_is_no_name_is_read_whole(tmp_path):
     assert scenario(tmp_path, "Yield %", 'columns.annual = "Yield %"') == 0.03
+
+
+@pytest.mark.parametrize(("path", "name"), [("term", "Term"), ("annual", "Yield")])
+def test_the_sex_in_a_scenario_header_is_no_unit(tmp_path, path, name):
+    text = f'[sweep.scenarios]\nfile = "table.csv"\nid = "id"\ncolumns.{path} = "{name} (M)"'
+    root = opened(tmp_path, f"id,{name} (M),{name} (F)\nup,3,4\n", text)
+    assert read_studies(root, Vocabulary(NUMBERS, [], []))["sweep"].scenarios[0, 1] == 3
