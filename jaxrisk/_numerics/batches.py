@@ -14,6 +14,7 @@ Derive = Callable[[Flat], Flat]  # Adds derivatives, and lets any leaf have lead
 
 WIDE = 256  # From this many on, a batch repays a slower compilation.
 _BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
+_ACCELERATOR_BLOCKS = 256
 
 
 def members(tree: Any) -> Array:
@@ -29,6 +30,41 @@ def _counter(count: int) -> Callable[[list[Array]], Array]:
 
 def in_turn(function: Flat, derive: Derive) -> Callable[[list[Array]], Any]:
     return jax.custom_batching.sequential_vmap(lambda leaves: derive(function)(False, leaves))
+
+
+def blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[list[Array]], Any]:
+    """`function`, which `vmap` runs for at most so many members at a time. It has no derivative.
+
+    That bounds the memory of a batch, and keeps its arrays in the processor's cache. An
+    accelerator needs wide work, so there a block of several members is made larger.
+    """
+    is_widened = most > 1 and jax.default_backend() != "cpu"
+    return _blockwise(function, most * _ACCELERATOR_BLOCKS if is_widened else most)
+
+
+def _blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[list[Array]], Any]:
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
+        (batched,), blocks = in_batched, max(-(-size // most), 1)
+        block = -(-size // blocks)
+        own, shared = eqx.partition(leaves, batched)
+        if block == 1:
+            result = jax.lax.map(lambda own: wrapped(eqx.combine(own, shared)), own)
+            return result, jax.tree.map(lambda _: True, result)
+        mapped = jax.vmap(function, ([0 if x else None for x in batched],))
+        solve = _blockwise(mapped, most // max(block, 1))
+        if blocks == 1:
+            result = solve(leaves)
+        else:
+            rows = jnp.minimum(jnp.arange(blocks * block), size - 1).reshape(blocks, block)
+            parts = jax.tree.map(lambda x: x[rows], own)
+            result = jax.lax.map(lambda own: solve(eqx.combine(own, shared)), parts)
+            result = jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[:size], result)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def in_blocks(function: Flat, derive: Derive, count: int = 1) -> Callable[[list[Array]], Any]:

@@ -57,6 +57,18 @@ class Status(eqx.Module):
             values = jnp.where(holds.all(), values, jax.lax.stop_gradient(row))
         return cls(code, values, tuple(check.message for check in checks))
 
+    @classmethod
+    def each(cls, checks: Iterable[Check], count: int) -> "Status":
+        """A batch of statuses, from checks that are single or have an element for each."""
+        checks = list(checks)
+        code, values = jnp.zeros(count, jnp.int32), jnp.zeros((count, _QUOTED))
+        for number, (holds, _, quoted) in reversed(list(enumerate(checks, start=1))):
+            code = jnp.where(holds, code, number)
+            for place, value in enumerate(jax.lax.stop_gradient(quoted)):
+                is_set = (code == number)[:, None] & (np.arange(_QUOTED) == place)
+                values = jnp.where(is_set, jnp.asarray(value)[..., None], values)
+        return cls(code, values, tuple(check.message for check in checks))
+
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.code == 0
@@ -67,6 +79,16 @@ class Status(eqx.Module):
             Check(self.code != number, message, tuple(self._values.T))
             for number, message in enumerate(self._messages, start=1)
         ]
+
+    def replaced(self, where: Bool[Array, " point"], other: "Status") -> "Status":
+        """A batch of statuses: `other` where the condition holds, and else this one."""
+        code = jnp.where(other.ok, 0, other.code + len(self._messages))
+        values = jnp.where(where[:, None], other._values, self._values)
+        return Status(jnp.where(where, code, self.code), values, self._messages + other._messages)
+
+    def first_failure(self) -> "Status":
+        """Of a batch of statuses."""
+        return jax.tree.map(lambda x: x[jnp.argmin(self.ok)], self)
 
     def message(self, index: int | tuple[int, ...] = ()) -> str:
         """The reason for failure, or "" after success. `index` picks one of a batch."""

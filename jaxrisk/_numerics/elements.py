@@ -71,12 +71,23 @@ class Elements(eqx.Module):
     def nodes(self) -> Float[Array, " node"]:
         return gauss_panels(self.edges, self.order)[0].ravel()
 
+    @property
+    def weights(self) -> Float[Array, " node"]:
+        return gauss_panels(self.edges, self.order)[1].ravel()
+
     def split(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element order"]:
         return values.reshape(*values.shape[:-1], self.count, self.order)
 
     def modes(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element order"]:
         """Legendre coefficients."""
         return self.split(values) @ values_to_legendre(self.order).T
+
+    def at_left_edges(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element"]:
+        return self.split(values) @ _reference(self.order).left
+
+    def roughness(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element"]:
+        """The size of the last two Legendre coefficients."""
+        return jnp.abs(self.modes(values)[..., -2:]).sum(axis=-1)
 
     def neglected(self, values: Float[Array, "*batch node"]) -> Float[Array, "*batch element"]:
         """An estimate of the sum of the higher Legendre coefficients, from the decay so far."""
@@ -144,6 +155,12 @@ class Elements(eqx.Module):
         penalty = last * self.order**2 / self.widths[-1]
         second = open_ended @ backward.matrix + jnp.outer(penalty, jumps[-1])
         return forward, backward, Affine(second, open_ended @ backward.below, penalty)
+
+    def freeing(self, second: Affine) -> Affine:
+        """What must be added to the second derivative to drop its boundary value at zero."""
+        at_zero = np.kron(np.arange(self.count) == 0, _reference(self.order).left)
+        below = second.below
+        return Affine(below[..., None] * at_zero, -below, jnp.zeros_like(below))
 
     def antiderivative(
         self, slopes: Float[Array, "*batch node"], at_right_edges: Float[Array, "*batch element"]

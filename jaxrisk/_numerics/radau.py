@@ -1,7 +1,6 @@
 """A Radau IIA step for large stiff linear systems, as a diffrax solver.
 
-It is L-stable and of order 11, and its stages decouple into three complex linear solves. With
-constant coefficients and steps, those are factored once for the whole integration.
+It is L-stable and of order 11, and its stages decouple into three complex linear solves.
 """
 
 import functools
@@ -51,12 +50,11 @@ def factor_stages(resolvent: Resolvent, step: Any) -> Solves:
 class Radau(diffrax.AbstractAdaptiveSolver):
     """For y' = A(t) y + f(t). `factor(t0, t1)` gives `factor_stages` of A somewhere in the step.
 
-    Unless A is `constant`, those solves precondition an iteration. Derivatives come from the stage
-    equations themselves, so the factors need none.
+    Those solves precondition an iteration. Derivatives come from the stage equations themselves,
+    so the factors need none.
     """
 
     factor: Callable[[Any, Any], Solves]
-    constant: bool = False
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -114,9 +112,6 @@ class Radau(diffrax.AbstractAdaptiveSolver):
         return stages[-1], jax.lax.stop_gradient(error), dense, None, diffrax.RESULTS.successful
 
     def _iterate(self, precondition: Callable, left_side: Callable, target: Array) -> Array:
-        if self.constant:
-            return precondition(target)
-
         def improve(state: tuple) -> tuple:
             x, residual, _, done = state
             change = precondition(residual)

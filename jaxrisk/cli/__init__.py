@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from jaxrisk.cli import _machines, _terminal
+from jaxrisk.cli import _machines, _progress, _terminal
 
 __all__ = ["main"]
 
@@ -55,9 +55,10 @@ def check(model: Path, /) -> None:
         The model file, or its folder.
     """
     _configure_jax()
-    from jaxrisk.cli import _commands
+    with _progress.shown("loading JAX"):
+        from jaxrisk.cli import _commands
 
-    _commands.check(model)
+        _commands.check(model)
 
 
 @_app.command
@@ -98,7 +99,7 @@ def run(
         Which of them this is, from 0.
     """
     _configure_jax()
-    with _machines.joined(coordinator, processes, process_id):
+    with _machines.joined(coordinator, processes, process_id), _progress.shown("loading JAX"):
         from jaxrisk.cli import _commands
 
         _commands.run(model, _commands.Settings(output, format, report, skip_bad_rows, checkpoint))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import polars as pl
 
-from jaxrisk.cli import _studies, _terminal
+from jaxrisk.cli import _progress, _studies, _terminal
 from jaxrisk.cli._aggregate import AggregateJob
 from jaxrisk.cli._job import Job, Tables
 from jaxrisk.cli._life import LifeJob
@@ -39,6 +39,7 @@ class Settings(NamedTuple):
 
 def check(model: Path) -> None:
     root, _, _ = _prepare(model)
+    _progress.step(None)
     _stop_at_bad_rows(root.context, "")
     for line in _describe(root.context):
         _terminal.say(line)
@@ -64,12 +65,15 @@ def run(model: Path, settings: Settings) -> None:
         notes.append(f"{count:,} scenario(s) failed; sweep.{settings.format} gives the reasons.")
     displays, page = job.summarise(tables) + _studies.summarise(tables), None
     if settings.report:
+        _progress.step("drawing the report")
         from jaxrisk.cli._report import report
 
         pictures = job.illustrate(tables) + _studies.illustrate(job, tables, studies.get("sweep"))
         page = report(context, _describe(context), notes, displays, pictures)
+    _progress.step("writing the results")
     folder = settings.output or context.file.parent / "results"
     files = write_results(tables, folder, settings.format, context.inputs, page)
+    _progress.step(None)
     for line in _describe(context):
         _terminal.say(line)
     for display in displays:
@@ -92,6 +96,7 @@ def _solve(root: Node, job: Job, studies: dict[str, Any], settings: Settings) ->
     if context.fits:
         tables["fitted"] = _fitted(context)
     if "calibration" in studies:
+        _progress.step("calibrating")
         if settings.skip_bad_rows and isinstance(job, LifeJob):
             job.solve(None)  # Some bad rows show only in the solver.
         found = _studies.run_calibration(job, studies["calibration"], context.parameters)
@@ -99,17 +104,21 @@ def _solve(root: Node, job: Job, studies: dict[str, Any], settings: Settings) ->
         context.calibrated = dict(found.frame["parameter", "parameter_value"].rows())
         context.parameters = {}
         job = _job_for(root)
+    _progress.step("solving")
     tables = job.solve(checkpoint) | tables
     stop_at_bad_rows()
     if "stresses" in studies:
+        _progress.step("running the stresses")
         study = studies["stresses"]
         tables["stresses"] = _studies.run_stresses(job, study, context.parameters, checkpoint)
     if "sweep" in studies:
+        _progress.step("running the sweep")
         tables["sweep"] = _studies.run_sweep(job, studies["sweep"], checkpoint)
     return job, tables
 
 
 def _prepare(model: Path) -> tuple[Node, Job, dict[str, Any]]:
+    _progress.step("reading the model")
     root = open_model(model / "model.toml" if model.is_dir() else model)
     job = _job_for(root)
     words = _study_model.Vocabulary([*root.context.parameters], [*job.units], job.assumptions)

@@ -5,13 +5,13 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._numerics.checks import Check, between
 
-_FEW = 32  # Up to this many atoms, comparing with each is cheaper than sorting.
+_FEW = 32  # Up to this many atoms or points, comparing every pair is cheaper than sorting.
 
 
 def sum_above(values: Array, terms: Array, x: ArrayLike, *, inclusive: bool = False) -> Array:
     """For each x, the sum of the `terms` whose value is above it."""
     x = jnp.asarray(x)
-    if values.size <= _FEW:
+    if min(values.size, x.size) <= _FEW:
         above = values >= x[..., None] if inclusive else values > x[..., None]
         return jnp.where(above, terms, 0.0).sum(axis=-1)
     order = jnp.argsort(values)

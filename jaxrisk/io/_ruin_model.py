@@ -1,5 +1,6 @@
 """What a ruin model file may say. A new model is one line in a table below."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,12 +101,24 @@ class Questions(NamedTuple):
     capital: Any
     curve: np.ndarray | None
     settings: dict[str, Any]
+    horizons: list[float] | None  # If the file lists several. Infinity means ever.
+
+    def by_horizon(self) -> dict[str, dict[str, Any]]:
+        """The settings for each horizon, by the ending that it gives to the names of results."""
+        if self.horizons is None:
+            return {"": self.settings}
+        return {
+            f"_{t:g}y" if t < math.inf else "_ever": self.settings
+            | ({"horizon": t} if t < math.inf else {})
+            for t in self.horizons
+        }
 
 
 def _questions(
     target: Any = 0.005, capital: Any = None, curve: Any = None, **settings: Any
 ) -> Questions:
-    found = Questions(target, capital, np.array(curve) if curve else None, settings)
+    horizons = settings.pop("horizon") if isinstance(settings.get("horizon"), list) else None
+    found = Questions(target, capital, np.array(curve) if curve else None, settings, horizons)
     if is_traced(found):
         return found
     if not 0 < target < 1:
@@ -115,13 +128,19 @@ def _questions(
         raise ValueError(f"a capital is {capitals[~valid][0]:g}; give a number, zero or more.")
     require_within("points on a curve", len(capitals) - 1, "curve")
     require_within("mesh elements", settings.get("elements", 0), "elements")
-    if not settings.get("horizon", 1) > 0 or not settings.get("tolerance", 1) > 0:
+    if min(settings.get("horizon", 1), settings.get("tolerance", 1), *horizons or []) <= 0:
         raise ValueError("horizon and tolerance must be above zero.")
+    if horizons is not None and not 0 < len(found.by_horizon()) == len(horizons):
+        raise ValueError(f"horizon is {horizons}; give one or more different horizons.")
     return found
 
 
+def _horizon(node: Node) -> Any:
+    return list_of(constant)(node) if isinstance(node.value, list) else number(node)
+
+
 _QUESTIONS = call(
-    _questions, horizon=number, regime=whole, tolerance=constant, curve=evenly, elements=whole
+    _questions, horizon=_horizon, regime=whole, tolerance=constant, curve=evenly, elements=whole
 )
 
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from jaxrisk import ruin
 from jaxrisk._numerics.checks import raise_failure
 from jaxrisk.plot import _draw
-from jaxrisk.ruin._chain import Model
-from jaxrisk.ruin._problem import Options
+from jaxrisk.ruin._model.chain import Model
+from jaxrisk.ruin._request import Options
 
 
 def ruin_curve(
@@ -39,7 +39,14 @@ def ruin_curve(
     u = np.sort(np.ravel(u).astype(float))
     found = ruin.solve(model, u, horizon, regime, **options)
     raise_failure(found.status)
-    curves: dict[str, Any] = {"Ruin": np.where(found.value > found.error, found.value, np.nan)}
+    return draw_curve(model, u, found.value, found.error, horizon, regime, ax=ax)
+
+
+def draw_curve(
+    model: Model, u: Any, value: Any, error: Any, horizon: Any, regime: Any, *, ax: Axes | None
+) -> Axes:
+    """`ruin_curve`, for probabilities that are known already."""
+    curves: dict[str, Any] = {"Ruin": np.where(value > error, value, np.nan)}
     # A bound whose conditions fail is refused, and then there is none to draw.
     with contextlib.suppress(ValueError):
         if isinstance(model, ruin.Surplus) and model._invests():

@@ -1,14 +1,12 @@
 """Ruin of an insurer's surplus: its probability, its time and its cost."""
 
-from jaxrisk.ruin._approximations import (
+from jaxrisk.ruin._asymptotics.approximations import (
     averaged,
     diffusion_model,
     mixed_poisson,
     small_claims_model,
 )
-from jaxrisk.ruin._arrivals import Cox, Renewal
-from jaxrisk.ruin._environments import ByCount, Regimes
-from jaxrisk.ruin._exponents import (
+from jaxrisk.ruin._asymptotics.exponents import (
     adjustment_coefficient,
     cramer_lundberg_approximation,
     critical_time,
@@ -27,9 +25,11 @@ from jaxrisk.ruin._functionals import (
     surface,
     time_moment,
 )
-from jaxrisk.ruin._perpetuity import Perpetuity
-from jaxrisk.ruin._perpetuity_bounds import Bounds
-from jaxrisk.ruin._surplus import Growth, Shock, Surplus
+from jaxrisk.ruin._model.arrivals import Cox, Renewal
+from jaxrisk.ruin._model.environments import ByCount, Regimes
+from jaxrisk.ruin._model.surplus import Growth, Shock, Surplus
+from jaxrisk.ruin._perpetuity.bounds import Bounds
+from jaxrisk.ruin._perpetuity.perpetuity import Perpetuity
 from jaxrisk.ruin._targets import capital, premium
 
 __all__ = [

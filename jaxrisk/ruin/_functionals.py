@@ -1,27 +1,35 @@
 """The probability of ruin, and other expectations of what happens at ruin."""
 
 from collections.abc import Callable
-from typing import Unpack, get_args
+from typing import Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxrisk._numerics.arrays import as_float, is_traced, require_count
-from jaxrisk._numerics.checks import Check, Status, checked, reported
+from jaxrisk._numerics.checks import Status
 from jaxrisk._numerics.functions import Function, trace_functions
-from jaxrisk._numerics.undefined import undefined_where, with_infinities
-from jaxrisk.ruin._arrivals import Renewal
-from jaxrisk.ruin._chain import Model
-from jaxrisk.ruin._estimate import Estimate, Verdict
-from jaxrisk.ruin._far_field import FarField
-from jaxrisk.ruin._problem import Cause, Options, Payoff
-from jaxrisk.ruin._request import Request, capital_check, scalar
-from jaxrisk.ruin._transforms import has_transform, probability_by_transform
+from jaxrisk.ruin._lifetime import Lifetime
+from jaxrisk.ruin._model.chain import Model
+from jaxrisk.ruin._questions import (
+    Answers,
+    Capitals,
+    Values,
+    answer,
+    as_points,
+    regime_count,
+    result,
+    settled,
+)
+from jaxrisk.ruin._request import Cause, Options, Payoff, Request, scalar
 
 Capital = Float[ArrayLike, "*shape"]
 Result = Float[Array, "*shape"]
+
+_SKETCH = np.append(0.0, np.geomspace(0.01, 100.0, 47))  # `mesh_capitals`, over a typical capital.
 
 
 class Solution(eqx.Module):
@@ -31,15 +39,16 @@ class Solution(eqx.Module):
         value: The probability of ruin, shaped like `u`.
         error: An estimate of its absolute error, from all causes.
         truncation_error: The part of `error` that comes from `ByCount`'s `max_count`.
-        mesh_capitals: The nodes of the solver's mesh.
-        mesh_values: The probability at those nodes, with a row for each starting regime.
+        mesh_capitals: Increasing capitals from zero, over which the probability falls.
+        mesh_values: The probability at those capitals, with a row for each starting regime.
         status: Has `ok`, and `message()` to say what went wrong.
+        method: The method that gave `value`.
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
     >>> found = ruin.solve(book, 10.0)
-    >>> print(found.status.ok, found.error < 1e-8, len(found.mesh_values))
-    True True 1
+    >>> print(found.status.ok, found.error < 1e-8, found.method)
+    True True phase-type
     """
 
     value: Result
@@ -48,6 +57,17 @@ class Solution(eqx.Module):
     mesh_capitals: Float[Array, " node"]
     mesh_values: Float[Array, "regime node"]
     status: Status
+    _stage: Int[Array, ""] | int = 0
+    _methods: tuple[str, ...] = eqx.field(static=True, default=("mesh",))
+
+    @property
+    def method(self) -> "str | np.ndarray":
+        """One of "phase-type", "transform", "lattice" and "mesh", or an array of them for a batch.
+
+        If the capitals needed different methods, it is the last that ran. Read it outside `jit`.
+        """
+        names = np.asarray(self._methods)[np.asarray(self._stage)]
+        return names if names.ndim else str(names)
 
 
 def probability(
@@ -63,17 +83,14 @@ def probability(
 
     No horizon means ever, and no regime means the stationary start. `cause` counts only ruin by a
     "claim", or only ruin by "oscillation", where the reserve reaches zero without a jump. The
-    result is shaped like `u`, and a whole curve costs one solve. See `solve` for the settings.
+    result is shaped like `u`. See `solve` for the settings.
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
     >>> print(f"{ruin.probability(book, 10.0):.8f}")  # 0.8 exp(-2)
     0.10826823
     """
-    request = Request.of(model, horizon, regime, options)
-    if cause is None and has_transform(request):
-        return probability_by_transform(request, as_float(u, "u"))
-    return _expectation(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
+    return _expectation(Request.of(model, horizon, regime, options, Payoff(cause=cause)), u)
 
 
 def solve(
@@ -90,19 +107,28 @@ def solve(
     Every ruin solver takes these settings:
         tolerance: The absolute error allowed in a probability. By default 1e-8 for the classical
             model and 1e-7 for others; with atoms in the claims 1e-6, or 1e-5 by a horizon.
-        elements: The size of the mesh in the reserve. By default from 24 to 72.
-        steps: The fewest time steps, 16 by default.
+        elements: Solve on a mesh in the reserve with so many elements, and with three times as
+            many if that misses the tolerance. Models that need a mesh get 28 or more by default.
+        steps: The fewest time steps, 16 by default. With constant rates, each stands for eight
+            terms of a series.
         max_steps: The most time steps, when rates vary in time. 4,096 by default.
-        solver: An implicit, adaptive diffrax solver to use in place of the built-in one.
+        solver: An implicit, adaptive diffrax solver to integrate up to the horizon.
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
     >>> print(f"{ruin.solve(book, 10.0).value:.8f}")  # 0.8 exp(-2)
     0.10826823
     """
-    request = Request.of(model, horizon, regime, options)
-    fields, status = _solution(Estimate.of(request, Payoff(cause=_cause(cause))), as_float(u, "u"))
-    return Solution(*fields, status=status)
+    request, u = Request.of(model, horizon, regime, options, Payoff(cause=cause)), as_float(u, "u")
+    points, rows = as_points(u, 0.0), regime_count(request)
+    sketch = Capitals(np.tile(_SKETCH, rows), np.repeat(np.arange(float(rows)), _SKETCH.size))  # pyright: ignore
+    if is_traced((request, points + 0.0)):
+        # Apart, so that the compiler can drop the sketch if it is not used.
+        found, drawn = (answer(Values(), request, x) for x in (Capitals(points), sketch))
+    else:
+        own = Capitals(np.asarray(points), np.full(points.size, -1.0))  # pyright: ignore
+        found = drawn = answer(Values(), request, jax.tree.map(np.append, own, sketch))
+    return _solution(found, drawn, (request, u), rows)
 
 
 def surface(
@@ -130,7 +156,7 @@ def surface(
     def row(horizon: Array) -> Array:
         return probability(model, u, horizon, regime, cause=cause, **options)
 
-    # A plain loop reuses the compiled stages and can raise. Under jit, `+ 0.0` gives a tracer.
+    # A plain loop reuses the compiled solver and can raise. Under jit, `+ 0.0` gives a tracer.
     if horizons.size == 0 or is_traced((horizons + 0.0, trace_functions(model), u, regime)):
         return jax.lax.map(row, horizons)
     return jnp.stack([row(horizon) for horizon in horizons])
@@ -161,8 +187,7 @@ def gerber_shiu(
     """
     function = None if penalty is None else Function.of(penalty, "penalty", 2).traced()
     payoff = Payoff(discount=scalar(discount, "discount"), penalty=function)
-    request = Request.of(model, horizon, regime, options)
-    return _expectation(Estimate.of(request, payoff), as_float(u, "u"))
+    return _expectation(Request.of(model, horizon, regime, options, payoff), u)
 
 
 def time_moment(
@@ -185,8 +210,7 @@ def time_moment(
     3.20000
     """
     payoff = Payoff(power=require_count(k, "k", 1, 8))
-    request = Request.of(model, horizon, regime, options)
-    return _expectation(Estimate.of(request, payoff), as_float(u, "u"))
+    return _expectation(Request.of(model, horizon, regime, options, payoff), u)
 
 
 def expected_lifetime(
@@ -206,61 +230,25 @@ def expected_lifetime(
     >>> print(f"{ruin.expected_lifetime(book, 1.0):.4f}")  # (u + 1) / (1 - 0.8)
     10.0000
     """
-    request, u = Request.of(model, horizon, regime, options), as_float(u, "u")
-    found = Estimate.of(request, Payoff(power=1, from_horizon=horizon is not None))
-    return _whole_lifetime(found, u) if horizon is None else _lifetime_within(found, u)
+    payoff, u = Payoff(power=1, from_horizon=horizon is not None), as_float(u, "u")
+    request = Request.of(model, horizon, regime, options, payoff)
+    return Lifetime().of(request, u)
 
 
-def _cause(cause: Cause | None) -> Cause | None:
-    if cause is not None and cause not in get_args(Cause):
-        raise ValueError(f'cause is {cause!r}; give "claim", "oscillation" or None.')
-    return cause
+def _expectation(request: Request, u: Capital) -> Array:
+    u = as_float(u, "u")
+    return result(Values(), request, Capitals(as_points(u, 0.0)), u.shape)
 
 
-def _judge(found: Estimate, u: Array) -> Verdict:
-    payoff, limit = found.setting.problem.payoff, found.setting.limit
-    checks = [*found.status.checks(), capital_check(u, may_be_negative=payoff.is_plain)]
-    if payoff.power and isinstance(limit, FarField):
-        message = "The mean time to ruin is infinite: the reserve has no drift. Give a horizon."
-        checks.append(Check(found.setting.start @ limit.critical == 0, message))
-    *numbers, accuracy = found.judge(jnp.where(u >= 0, u, 0.0).ravel())
-    value, error, truncation = (x.reshape(u.shape) for x in numbers)
-    return Verdict(jnp.where(u < 0, 1.0, value), error, truncation, checks + accuracy)
-
-
-@checked
-def _expectation(found: Estimate, u: Array) -> tuple[Array, Status]:
-    verdict = _judge(found, u)
-    return verdict.value, Status.of(verdict.checks)
-
-
-@reported
-def _solution(found: Estimate, u: Array) -> tuple[tuple[Array, ...], Status]:
-    *numbers, checks = _judge(found, u)
-    problem, curve = found.setting.problem, found.final.curve
-    values = jnp.clip(curve(problem, curve.elements.nodes), 0, 1)
-    is_renewal = isinstance(found.request.model, Renewal)
-    values = (found.setting.start @ values)[None] if is_renewal else values[: problem.chain.width]
-    return (*numbers, curve.elements.nodes * problem.chain.unit(0.0), values), Status.of(checks)
-
-
-@checked
-def _lifetime_within(found: Estimate, u: Array) -> tuple[Array, Status]:
-    verdict = _judge(found, u)
-    return found.setting.problem.horizon - verdict.value, Status.of(verdict.checks)  # pyright: ignore
-
-
-@checked
-def _whole_lifetime(found: Estimate, u: Array) -> tuple[Array, Status]:
-    start, far = found.setting.start, found.setting.limit
-    assert isinstance(far, FarField)
-    is_infinite = start @ ((far.doomed < 1) | far.critical) > 0
-    verdict = found.judge(u.ravel())
-    checks = [*found.status.checks(), capital_check(u)]
-    checks += [check._replace(holds=check.holds | is_infinite) for check in verdict.checks]
-    # A start at zero with diffusion or a downward drift is ruin at once.
-    drift, variance, _, _ = found.setting.problem.chain.coefficients(0.0, jnp.zeros(1))
-    at_once = (u == 0) & (start @ ((drift >= 0) & (variance == 0))[:, 0] == 0)
-    value = jnp.where(is_infinite, jnp.where(at_once, 0.0, jnp.inf), verdict.value.reshape(u.shape))
-    value = undefined_where(is_infinite, value, u)  # From zero it jumps to infinity.
-    return with_infinities(value, found.request), Status.of(checks)
+@eqx.filter_jit
+def _solution(found: Answers, drawn: Answers, inputs: tuple[Request, Array], rows: int) -> Solution:
+    """`found` begins with the user's capitals, and `drawn` ends with the sketch."""
+    u, size = inputs[1], rows * _SKETCH.size
+    numbers = found.value, found.error, jnp.asarray(found.truncation_error)
+    numbers, status = settled(numbers, found.status, inputs, u.shape)
+    values = drawn.value * jnp.where(drawn.status.ok & status.ok, 1.0, jnp.nan)
+    capitals = drawn.capital[-_SKETCH.size :] * jnp.where(status.ok, 1.0, jnp.nan)
+    stage = found.stage[: max(u.size, 1)].max()
+    return Solution(
+        *numbers, capitals, values[-size:].reshape(rows, -1), status, stage, found.methods
+    )

@@ -1,97 +1,55 @@
-"""A question put to a model: what is paid at ruin, by when, and how accurately."""
+"""A request in the form that methods solve: a chain of surpluses, with every default filled in."""
 
-import dataclasses
-from typing import Literal, TypedDict
+from collections.abc import Iterator
 
-import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.functions import Function
-from jaxrisk._numerics.tails import Tail
-from jaxrisk.ruin._chain import Chain
+from jaxrisk._numerics.checks import Check, Status, non_negative, positive
+from jaxrisk.distributions._condensed import Condensed
+from jaxrisk.ruin._model.arrivals import Cox, Renewal
+from jaxrisk.ruin._model.chain import Chain
+from jaxrisk.ruin._model.surplus import Surplus
+from jaxrisk.ruin._request import Payoff, Request, Resolution
 
-Cause = Literal["claim", "oscillation"]
-
-TRIAL_ORDER, FINAL_ORDER = 10, 13  # Nodes in each element.
-
-
-class Options(TypedDict, total=False):
-    """The numerical settings that every ruin solver takes as keywords. See `ruin.solve`."""
-
-    tolerance: ArrayLike | None
-    elements: int | None
-    steps: int | None
-    max_steps: int | None
-    solver: diffrax.AbstractSolver | None
-
-
-@dataclasses.dataclass(frozen=True)
-class Resolution:
-    """`Options` without the tolerance. A change in any of these recompiles."""
-
-    elements: int | None = None
-    steps: int = 16
-    max_steps: int = 4096
-    solver: diffrax.AbstractSolver | None = None
-
-
-class Payoff(eqx.Module):
-    """E[exp(-discount τ) weight(τ) penalty(reserve before, deficit); ruin from `cause` in time]."""
-
-    discount: Array | None = None
-    penalty: Function | None = None
-    cause: Cause | None = eqx.field(static=True, default=None)
-    power: int = eqx.field(static=True, default=0)  # The weight is τ to this power,
-    from_horizon: bool = eqx.field(static=True, default=False)  # or (horizon - τ) to it.
-
-    @property
-    def is_probability(self) -> bool:
-        return self.penalty is None and self.power == 0
-
-    @property
-    def is_plain(self) -> bool:
-        return self.is_probability and self.discount is None and self.cause is None
-
-    @property
-    def killing(self) -> Array:
-        return jnp.zeros(()) if self.discount is None else self.discount
-
-    def without_claim(self) -> Array:
-        """The penalty when the reserve reaches zero continuously."""
-        if self.cause == "claim":
-            return jnp.zeros(())
-        return jnp.ones(()) if self.penalty is None else self.penalty(0.0, 0.0)
+_LIGHT_FLOOR = 1e-12  # Classical ruin with a light tail keeps its relative accuracy down to this.
 
 
 class Problem(eqx.Module):
     chain: Chain
-    claims: Tail
-    gains: Tail
-    claim_sizes: Array  # A typical magnitude in each state.
+    start: Float[Array, " state"]  # The probability of each state at time zero.
     payoff: Payoff
     horizon: Array | None
+    claim_sizes: Float[Array, " state"]  # A typical magnitude in each state.
+    is_atomic: Bool[Array, ""]
+    grain: Array  # The relative error that comes from condensing a large sample.
     tolerance: Array
     relative: Array  # The relative error allowed in a probability, down to `floor`.
     floor: Array
     resolution: Resolution = eqx.field(static=True)
 
-    @property
-    def elements(self) -> int:
-        if self.resolution.elements is not None:
-            return self.resolution.elements
-        atoms = self.claims.atoms.shape[1]
-        is_sample = atoms > 2 or (atoms > 0 and not self.claims.series.size)
-        count = 32 + 8 * self.chain.may_grow() + (32 if is_sample else 8 * atoms)
-        # A dense solve costs the cube of regimes × elements.
-        return count if self.chain.width <= 3 else 3 * count // 4
+    @classmethod
+    def of(cls, request: Request) -> "Problem":
+        chain, payoff, horizon = _chain(request), request.payoff, request.horizon
+        sizes, is_atomic, is_light, grain = jax.lax.stop_gradient(chain).map(_about_claims)
+        is_atomic, tolerance = is_atomic.any(), request.tolerance
+        is_classical = horizon is None and payoff.is_plain and chain.is_classical()
+        if tolerance is None:
+            smooth, atomic = 1e-8 if is_classical else 1e-7, 1e-6 if horizon is None else 1e-5
+            tolerance = jnp.where(is_atomic, atomic, smooth)
+        floor = jnp.where(is_light[0] & is_classical, _LIGHT_FLOOR, 1.0)
+        if request.floor is not None:
+            floor = jnp.minimum(floor, request.floor)
+        accuracy = tolerance, jnp.where(is_atomic, 1000, 100) * tolerance, floor
+        return cls(
+            *(chain, chain.start(request.regime)[0], payoff, horizon),
+            *(sizes, is_atomic, grain.max(), *jax.lax.stop_gradient(accuracy)),
+            request.resolution,
+        )
 
-    @property
-    def unknowns(self) -> int:
-        return self.chain.width * self.elements * FINAL_ORDER
-
-    def allowed(self, values: Array, typical: Array) -> Array:
+    def allowed(self, values: Array, typical: Array | float = 1.0) -> Array:
         """The error allowed in each of `values`, given their typical size near zero capital."""
         if self.payoff.is_probability:
             return jnp.minimum(
@@ -101,3 +59,44 @@ class Problem(eqx.Module):
 
     def times(self, count: int) -> Array:
         return self.chain.times(self.horizon, count)
+
+
+def _chain(request: Request) -> Chain:
+    chain = Chain.of(request.model, request.is_timed)
+    if request.horizon is None and chain.varies_in_time():
+        names = sorted({f.name for f in chain.functions if f.uses(0)})
+        raise ValueError(
+            f"Ruin ever needs rates that are constant in time, but t is used by "
+            f"{' and '.join(names)}. Give a horizon."
+        )
+    return chain
+
+
+def _about_claims(surplus: Surplus) -> tuple[Array, Array, Array, Array]:
+    """Their typical size, whether they have atoms and a light tail, and their grain."""
+    law, zero, no = surplus.claims, jnp.zeros(()), jnp.array(False)
+    if law is None:
+        return zero, no, no, zero
+    values, masses = law._atoms()
+    grain = law.grain if isinstance(law, Condensed) else zero
+    return law._size(), jnp.any((masses > 0) & (values != 0)), law._mgf_bound() > 0, grain
+
+
+def input_status(request: Request) -> Status:
+    """What can be faulted without solving."""
+    return Status.of(_input_checks(request))
+
+
+def _input_checks(request: Request) -> Iterator[Check]:
+    if isinstance(request.model, Renewal | Cox):
+        yield from request.model._checks()
+    if request.tolerance is not None:
+        yield positive("tolerance", request.tolerance)
+    if request.horizon is not None:
+        holds, message, values = non_negative("horizon", request.horizon)
+        yield Check(holds, f"{message} For ruin ever, leave it out.", values)
+    if request.payoff.discount is not None:
+        yield non_negative("discount", request.payoff.discount)
+    chain = _chain(request)
+    yield from chain.checks(chain.times(request.horizon, 1025))
+    yield from chain.start(request.regime)[1]

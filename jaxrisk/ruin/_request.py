@@ -1,33 +1,101 @@
 """A user's model and settings, converted and checked for their structure."""
 
-from typing import Any, get_args
+import dataclasses
+from typing import Any, Literal, TypedDict, get_args
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import optional_float, require_count, require_scalar
+from jaxrisk._numerics.arrays import is_traced, optional_float, require_count, require_scalar
 from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import trace_functions
+from jaxrisk._numerics.functions import Function, trace_functions
 from jaxrisk._numerics.names import require_settings
-from jaxrisk.ruin._arrivals import Renewal
-from jaxrisk.ruin._chain import Model
-from jaxrisk.ruin._problem import Options, Resolution
+from jaxrisk.distributions import Empirical, Law
+from jaxrisk.distributions._condensed import condensed, is_large_sample
+from jaxrisk.ruin._model.arrivals import Cox, Renewal
+from jaxrisk.ruin._model.chain import Model
+from jaxrisk.ruin._model.surplus import Surplus
+
+Cause = Literal["claim", "oscillation"]
 
 _LIMITS = {"elements": (8, 512), "steps": (1, 100_000), "max_steps": (1, 10_000_000)}
+_SAMPLE_TOLERANCE = 1e-6  # For less than this, a sample is not condensed.
+
+
+class Options(TypedDict, total=False):
+    """The numerical settings that every ruin solver takes as keywords. See `ruin.solve`."""
+
+    tolerance: ArrayLike | None
+    elements: int | None
+    steps: int | None
+    max_steps: int | None
+    solver: diffrax.AbstractSolver | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolution:
+    """`Options` without the tolerance. A change in any of these recompiles."""
+
+    elements: int | None = None
+    steps: int = 16
+    max_steps: int = 4096
+    solver: diffrax.AbstractSolver | None = None
+    condenses: bool = True  # Whether a very large sample may be condensed.
+
+
+class Payoff(eqx.Module):
+    """E[exp(-discount τ) weight(τ) penalty(reserve before, deficit); ruin from `cause` in time]."""
+
+    discount: Array | None = None
+    penalty: Function | None = None
+    cause: Cause | None = eqx.field(static=True, default=None)
+    power: int = eqx.field(static=True, default=0)  # The weight is τ to this power,
+    from_horizon: bool = eqx.field(static=True, default=False)  # or (horizon - τ) to it.
+
+    def __check_init__(self) -> None:
+        if self.cause is not None and self.cause not in get_args(Cause):
+            raise ValueError(f'cause is {self.cause!r}; give "claim", "oscillation" or None.')
+
+    @property
+    def is_probability(self) -> bool:
+        return self.penalty is None and self.power == 0
+
+    @property
+    def is_plain(self) -> bool:
+        return self.is_probability and self.discount is None and self.cause is None
+
+    @property
+    def killing(self) -> Array:
+        return jnp.zeros(()) if self.discount is None else self.discount
+
+    def without_claim(self) -> Array:
+        """The penalty when the reserve reaches zero continuously."""
+        if self.cause == "claim":
+            return jnp.zeros(())
+        return jnp.ones(()) if self.penalty is None else self.penalty(0.0, 0.0)
 
 
 class Request(eqx.Module):
     model: Model
+    payoff: Payoff
     horizon: Array | None
     regime: Array | None
     tolerance: Array | None
+    floor: Array | None  # A probability is to keep its relative accuracy down to this.
     resolution: Resolution = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, model: Model, horizon: ArrayLike | None, regime: ArrayLike | None, options: Options
+        cls,
+        model: Model,
+        horizon: ArrayLike | None,
+        regime: ArrayLike | None,
+        options: Options,
+        payoff: Payoff | None = None,
+        floor: Array | None = None,
     ) -> "Request":
         if isinstance(require_model(model), Renewal) and regime is not None:
             raise ValueError("A Renewal model has no regimes; leave regime out.")
@@ -40,9 +108,43 @@ class Request(eqx.Module):
             raise ValueError(
                 "solver must be an adaptive diffrax solver, such as diffrax.Kvaerno5()."
             )
-        tolerance = scalar(settings.pop("tolerance", None), "tolerance")
+        given = settings.pop("tolerance", None)
+        tolerance = scalar(given, "tolerance")
+        condenses = given is None or (not is_traced(given) and float(given) >= _SAMPLE_TOLERANCE)
         horizon, regime = scalar(horizon, "horizon"), scalar(regime, "regime")
-        return cls(trace_functions(model), horizon, regime, tolerance, Resolution(**settings))
+        model = trace_functions(condense(model, is_early=True) if condenses else model)
+        resolution = Resolution(**settings, condenses=condenses)
+        return cls(model, payoff or Payoff(), horizon, regime, tolerance, floor, resolution)
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether the answer depends on when ruin comes."""
+        payoff = self.payoff
+        return self.horizon is not None or payoff.discount is not None or payoff.power > 0
+
+
+def condense(model: Model, is_early: bool = False) -> Model:
+    """The model with each very large sample of claims condensed.
+
+    Early is before a batch is split into scenarios, so that they share the work. A law that may
+    differ between them has to wait, since each scenario would hold a copy of the sample.
+    """
+
+    def is_holder(node: Any) -> bool:
+        return isinstance(node, Surplus | Renewal | Cox)
+
+    def condense_claims(node: Any) -> Any:
+        law: Law | None = node.claims if is_holder(node) else None
+        if law is None or not is_large_sample(law):
+            return node
+        if is_early and is_traced(law) and not isinstance(law, Empirical):
+            return node
+        if is_traced(law):
+            return eqx.tree_at(lambda x: x.claims, node, condensed(law, "claims"))
+        with jax.ensure_compile_time_eval():
+            return eqx.tree_at(lambda x: x.claims, node, condensed(law, "claims"))
+
+    return jax.tree.map(condense_claims, model, is_leaf=is_holder)
 
 
 def require_model(model: Model) -> Model:

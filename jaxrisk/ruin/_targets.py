@@ -1,25 +1,27 @@
 """The capital or the premium that brings the probability of ruin down to a target."""
 
 import dataclasses
-from typing import Unpack
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, divide, is_traced, require_scalar
-from jaxrisk._numerics.checks import Check, Status, accurate, checked
+from jaxrisk._numerics.arrays import as_float, divide, require_scalar
+from jaxrisk._numerics.checks import Check, Status, accurate
 from jaxrisk._numerics.functions import Function, evaluate
-from jaxrisk._numerics.roots import find_root, implicit, increasing_root
-from jaxrisk.ruin._arrivals import Cox, Renewal
-from jaxrisk.ruin._chain import Chain, Model
-from jaxrisk.ruin._estimate import Estimate, Verdict, probe_of, value_at
-from jaxrisk.ruin._problem import Options, Payoff
-from jaxrisk.ruin._request import Request, capital_check
-from jaxrisk.ruin._setting import Setting, prepare
-from jaxrisk.ruin._solver import Trial, adapt, finish
-from jaxrisk.ruin._surplus import Surplus
+from jaxrisk._numerics.roots import find_root, implicit
+from jaxrisk.ruin._methods.base import Method, Points, Reading
+from jaxrisk.ruin._model.arrivals import Cox, Renewal
+from jaxrisk.ruin._model.chain import Chain, Model
+from jaxrisk.ruin._model.surplus import Surplus
+from jaxrisk.ruin._problem import Problem
+from jaxrisk.ruin._questions import Finding, Question, as_points, result
+from jaxrisk.ruin._request import Options, Request, capital_check
+
+_LEAST = -40.0  # A capital whose logarithm is this far below the usual is zero.
+_CLOSE = 1e-9  # A search stops at this `shortfall`.
 
 
 def capital(
@@ -39,8 +41,9 @@ def capital(
     >>> print(f"{ruin.capital(book, target=0.008):.5f}")  # 5 log(100)
     23.02585
     """
-    request, target = Request.of(model, horizon, regime, options), as_float(target, "target")
-    return _capital(Estimate.of(request, Payoff(), _floor(target)), target)
+    target = as_float(target, "target")
+    request = Request.of(model, horizon, regime, options, floor=_floor(target))
+    return result(_Capital(), request, as_points(target, 0.5), target.shape)
 
 
 def premium(
@@ -66,7 +69,8 @@ def premium(
     u, target = as_float(u, "u"), as_float(target, "target")
     require_scalar(u, "u")
     require_scalar(target, "target")
-    return _premium(Request.of(model, horizon, regime, options), u, target)
+    request = Request.of(model, horizon, regime, options, floor=_floor(target))
+    return result(_Premium(), request, (u.ravel(), target.ravel()), ())
 
 
 def _target_check(target: Array) -> Check:
@@ -76,57 +80,95 @@ def _target_check(target: Array) -> Check:
 
 @jax.jit
 def _floor(target: Array) -> Array:
+    target = jax.lax.stop_gradient(target)
     return jnp.where(_target_check(target).holds, target, 1.0).min(initial=1.0)
 
 
-def _shortfall(probability: Array, target: Array) -> Array:
-    """Rises as the probability falls, and is close to linear in both capital and premium."""
-    return jnp.log(target) - jnp.log(jnp.maximum(probability, 1e-6 * target))
+def shortfall(probability: Array, target: Array) -> Array:
+    """Rises as the probability falls, and is close to linear in the logarithm of the capital."""
+    depth = -jnp.log(jnp.clip(probability, 1e-6 * target, 1 - 1e-6 * (1 - target)))
+    return jnp.log(depth / -jnp.log(target))
 
 
-def _hit_checks(verdict: Verdict, target: Array, must_hit: Array, what: str) -> list[Check]:
-    miss = jnp.where(must_hit, jnp.abs(verdict.value - target), 0.0)
-    return [
-        *verdict.checks,
-        accurate(verdict.error, 1e-3 * target, "So small a target needs more elements."),
-        Check(
-            miss <= 1e-3 * target,
-            f"No {what} gives target {{0}}: the probability of ruin jumps past it.",
-            (target,),
-        ),
-    ]
+def _snapped(excess: Array) -> Array:
+    """Zero ends a search."""
+    return jnp.where(jnp.abs(excess) < _CLOSE, 0.0, excess)
 
 
-@checked
-def _capital(found: Estimate, target: Array) -> tuple[Array, Status]:
-    targets = target.ravel()
-    domain, unit = found.setting.domain, found.setting.problem.chain.unit(0.0)
-    scale, end = jax.lax.stop_gradient((unit * domain.scale, unit * domain.end))
-    at_zero, at_end = found.value(jnp.stack([0.0, end]))
-    is_needed = at_zero > targets
-
-    def search(target: Array, is_sought: Array) -> Array:
-        def excess(x: Array) -> Array:
-            probability = found.value(scale * jnp.exp(jnp.minimum(x, 100.0))[None])[0]
-            return jnp.where(is_sought, _shortfall(probability, target), x)
-
-        return scale * jnp.exp(increasing_root(excess, 0.0, tolerance=1e-12)[0])
-
-    u = jnp.where(is_needed, jax.vmap(search)(targets, is_needed & (at_end < targets)), 0.0)
-    message = (
-        "No capital reaches target {0}: the probability of ruin is still {1} at a capital of {2}. "
-        "Raise the premium or the target."
-    )
+def _hit(reading: Reading, target: Array, must_hit: ArrayLike, what: str) -> Reading:
+    """`reading`, with the checks that a root must pass."""
+    miss = jnp.where(must_hit, jnp.abs(reading.value - target), 0.0)
+    message = f"No {what} gives target {{0}}: the probability of ruin jumps past it."
     checks = [
-        *found.status.checks(),
-        _target_check(targets),
-        Check(~(at_end >= targets), message, (targets, at_end, end)),
-        *_hit_checks(found.judge(u), targets, is_needed, "capital"),
+        *reading.checks,
+        accurate(reading.error, 1e-3 * target, "So small a target needs more elements."),
+        Check(miss <= 1e-3 * target, message, (target,)),
     ]
-    return u.reshape(target.shape), Status.of(checks)
+    return reading._replace(checks=checks)
 
 
-def _with_premium(model: Model, factor: Array) -> Model:
+@dataclasses.dataclass(frozen=True)
+class _Capital(Question):
+    def checks(self, request: Request, points: Points) -> list[Check]:
+        return [_target_check(points)]
+
+    def ask(self, method: Method, request: Request, points: Points) -> Finding:
+        curve = method.solve(Problem.of(request))
+        length, end = curve.span()
+        top = jnp.log(end / length)
+
+        def capital(x: Array) -> Array:
+            return jnp.where(x > _LEAST, length * jnp.exp(jnp.clip(x, _LEAST, top)), 0.0)
+
+        def search(target: Array) -> tuple[Array, Array, _Packed]:
+            def attempt(x: Array) -> tuple[Array, _Packed]:
+                reading = curve.read(capital(x)[None])
+                excess = _snapped(shortfall(reading.value[0], target))
+                is_at_bound = ((x <= _LEAST) & (excess > 0)) | ((x >= top) & (excess < 0))
+                return jnp.where(is_at_bound, 0.0, excess), _Packed.of(reading)
+
+            guess = jnp.minimum(jnp.log(-jnp.log(target)), top)
+            root, _, reading = find_root(attempt, guess, 1e-12, 200)
+            is_inside = (root > _LEAST) & (root < top)
+
+            def miss(x: Array) -> Array:
+                return jnp.where(
+                    is_inside, curve.read(capital(x)[None]).value[0] - target, x - root
+                )
+
+            return capital(implicit(miss, root)), root >= top, reading
+
+        if points.size == 1:
+            found = jax.tree.map(lambda x: x[None], search(points[0]))
+        else:
+            found = jax.vmap(search)(points)
+        u, is_at_end, reading = found[0], found[1], found[2].unpacked()
+        message = (
+            "No capital reaches target {0}: the probability of ruin is still {1} at a capital of "
+            "{2}. Raise the premium or the target."
+        )
+        reached = Check(
+            ~(is_at_end & (reading.value > points)), message, (points, reading.value, u)
+        )
+        return Finding(u, u, _hit(reading, points, u > 0, "capital"), [*curve.checks(), reached])
+
+
+class _Packed(NamedTuple):
+    """A `Reading` of one point, as arrays that a loop can carry."""
+
+    numbers: tuple[Array, Array, Array]
+    status: Status
+
+    @classmethod
+    def of(cls, reading: Reading) -> "_Packed":
+        value, error, allowed, checks = reading
+        return cls((value[0], error[0], allowed[0]), Status.of(checks))
+
+    def unpacked(self) -> Reading:
+        return Reading(*self.numbers, self.status.checks())
+
+
+def with_premium(model: Model, factor: Array) -> Model:
     """A lone constant premium is replaced by `factor`, and any other is multiplied by it."""
     if isinstance(model, Surplus | Renewal | Cox) and not isinstance(model.premium, Function):
         return eqx.tree_at(lambda x: x.premium, model, factor)
@@ -144,17 +186,16 @@ def _with_premium(model: Model, factor: Array) -> Model:
     return jax.tree.map(scaled, model, is_leaf=lambda node: isinstance(node, Surplus))
 
 
-class _Pricing(eqx.Module):
-    """The search runs over x, for a premium of outgo + spread sinh(x) at the start."""
+class Pricing(NamedTuple):
+    """A search for a premium runs over x, for one of outgo + spread sinh(x) at the start."""
 
     outgo: Array
     spread: Array
     per_factor: Array  # That premium when the factor on the model's own is one.
 
-    @staticmethod
-    @eqx.filter_jit
-    def of(request: Request, u: Array) -> "_Pricing":
-        model, regime = _with_premium(request.model, jnp.ones(())), request.regime
+    @classmethod
+    def of(cls, request: Request, u: Array) -> "Pricing":
+        model, regime = with_premium(request.model, jnp.ones(())), request.regime
         if isinstance(model, Renewal | Cox):
             model, regime = model._poisson(), None
         chain = Chain.of(model)
@@ -166,67 +207,49 @@ class _Pricing(eqx.Module):
 
         outgo, variance, size, per_factor = chain.start(regime)[0] @ chain.map(figures)
         spread = 0.2 * outgo + divide(variance, u + size)
-        return _Pricing(
-            *jax.lax.stop_gradient((outgo, jnp.where(spread > 0, spread, 1.0))), per_factor
-        )
+        return cls(*jax.lax.stop_gradient((outgo, jnp.where(spread > 0, spread, 1.0))), per_factor)
 
     def premium(self, x: Array) -> Array:
         return self.outgo + self.spread * jnp.sinh(x)
 
-    def apply(self, request: Request, x: Array) -> Request:
-        return dataclasses.replace(request, model=_with_premium(request.model, self._factor(x)))
-
-    @eqx.filter_jit
-    def _factor(self, x: Array) -> Array:
+    def factor(self, x: Array) -> Array:
         return divide(self.premium(x), self.per_factor)
 
 
-def _premium(request: Request, u: Array, target: Array) -> Array:
-    """The search needs only trial solves. One final solve checks the root and differentiates it."""
-    pricing, floor = _Pricing.of(request, u), jax.lax.stop_gradient(_floor(target))
-    fixed = jax.lax.stop_gradient((pricing, request, u, target))
+@dataclasses.dataclass(frozen=True)
+class _Premium(Question):
+    """Its one point is a capital and a target."""
 
-    def attempt(x: Array) -> tuple[Array, tuple[Setting, Status, Trial]]:
-        pricing, request, u, target = fixed
-        setting, status = prepare(pricing.apply(request, x), Payoff(), floor)
-        trial = adapt(setting, status.ok)
-        return _trial_excess(setting, trial, status.ok, x, u, target), (setting, status, trial)
+    def checks(self, request: Request, points: tuple[Points, Points]) -> list[Check]:
+        return [_target_check(points[1]), capital_check(points[0])]
 
-    root, is_found, (setting, status, trial) = find_root(
-        attempt, 1.0, 1e-10, 60, in_python=not is_traced((fixed, floor))
-    )
+    def at_root(self, request: Request, factor: Any) -> Request:
+        return dataclasses.replace(request, model=with_premium(request.model, factor.reshape(())))
 
-    def final_excess(x: Array) -> Array:
-        setting, _ = prepare(pricing.apply(request, x), Payoff(), floor)
-        return value_at(setting, finish(setting, trial).curve, u[None])[0] - target
+    def ask(self, method: Method, request: Request, points: tuple[Points, Points]) -> Finding:
+        u, target = points
+        pricing = Pricing.of(request, u[0])
 
-    probe = probe_of(fixed[0].apply(fixed[1], root), Payoff())
-    found = Estimate(request, setting, status, finish(setting, trial), probe)
-    if is_traced((request, u, target)):
-        root = implicit(final_excess, root)
-    return _checked_premium(found, pricing, root, is_found, u, target)
+        def attempt(x: Array) -> tuple[Array, tuple[_Packed, Status]]:
+            curve = method.solve(Problem.of(self.at_root(request, pricing.factor(x))))
+            reading, status = curve.read(u), Status.of(curve.checks())
+            excess = _snapped(shortfall(reading.value[0], target[0]))
+            excess = jnp.where(status.ok & (jnp.abs(x) < 40), excess, jnp.nan)
+            return excess, (_Packed.of(reading), status)
 
+        def miss(x: Array) -> Array:
+            curve = method.solve(Problem.of(self.at_root(request, pricing.factor(x))))
+            return (curve.read(u).value - target)[0]
 
-@eqx.filter_jit
-def _trial_excess(
-    setting: Setting, trial: Trial, is_valid: Array, x: Array, u: Array, target: Array
-) -> Array:
-    excess = _shortfall(value_at(setting, trial.curve, u[None])[0], target)
-    is_valid &= Status.of([capital_check(u), _target_check(target)]).ok & (jnp.abs(x) < 40)
-    return jnp.where(is_valid, jnp.where(jnp.abs(excess) < 1e-9, 0.0, excess), jnp.nan)
-
-
-@checked
-def _checked_premium(
-    found: Estimate, pricing: _Pricing, root: Array, is_found: Array, u: Array, target: Array
-) -> tuple[Array, Status]:
-    message = "No premium gives target {0} at capital {1}. Change the target or the capital."
-    checks = [
-        *found.status.checks(),
-        _target_check(target),
-        capital_check(u),
-        Check(pricing.per_factor != 0, "premium is zero at the start, so it cannot be scaled."),
-        Check(is_found, message, (target, u)),
-        *_hit_checks(found.judge(u[None]), target, jnp.array(True), "premium"),
-    ]
-    return pricing.premium(root), Status.of(checks)
+        root, is_found, (packed, status) = find_root(attempt, 1.0, 1e-10, 60)
+        reading = jax.tree.map(lambda x: x[None], packed).unpacked()
+        message = "No premium gives target {0} at capital {1}. Change the target or the capital."
+        reading = reading._replace(checks=[Check(is_found, message, (target, u)), *reading.checks])
+        faults = [
+            Check(pricing.per_factor != 0, "premium is zero at the start, so it cannot be scaled."),
+            *status.checks(),
+        ]
+        value = pricing.premium(implicit(miss, root))[None]
+        return Finding(
+            value, u, _hit(reading, target, True, "premium"), faults, pricing.factor(root)[None]
+        )

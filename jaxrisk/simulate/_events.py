@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrisk._numerics.functions import Function
 from jaxrisk.distributions import Law
 from jaxrisk.ruin import Surplus
-from jaxrisk.ruin._chain import Chain
+from jaxrisk.ruin._model.chain import Chain
 
 T = TypeVar("T")
 

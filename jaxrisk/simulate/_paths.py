@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrisk._numerics.arrays import as_float, require_count
 from jaxrisk._numerics.checks import Check, Status
-from jaxrisk.ruin._chain import Model
+from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import capital_check, scalar
 from jaxrisk.simulate._process import Path
 from jaxrisk.simulate._run import MAX_STEPS, Run

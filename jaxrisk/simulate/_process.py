@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk.ruin import Cox, Renewal, Surplus
-from jaxrisk.ruin._chain import Chain, Model
+from jaxrisk.ruin._model.chain import Chain, Model
 from jaxrisk.simulate import _steps
 from jaxrisk.simulate._arrivals import Periods, Renewals
 from jaxrisk.simulate._events import Arrivals, Schedule, in_state
@@ -133,7 +133,7 @@ class Process(eqx.Module):
     def _step(self, path: Path, until: Array) -> Path:
         draw, sizes = (jax.random.fold_in(path.key, 2 * path.steps + k) for k in (0, 1))
         # Random numbers are most of the cost, so those that the model cannot use are not drawn.
-        is_risky = self.chain.any(lambda x: any(v is not None for v in x._volatilities()))
+        is_risky = self.chain.any(lambda x: x._returns().diffuses)
         count = 6 if is_risky else 4 if self.chain.any(Surplus._diffuses) else 2
         uniforms = _uniforms(draw, count)
         due, crossing = path.schedule.due, uniforms[min(2, count - 1)]

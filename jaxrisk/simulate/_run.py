@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrisk._numerics.arrays import require_count
 from jaxrisk._numerics.checks import Check, Status
 from jaxrisk.ruin import ByCount, Cox, Renewal
-from jaxrisk.ruin._chain import Model
+from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import require_model, scalar
 from jaxrisk.simulate._process import Process
 from jaxrisk.simulate._sampling import (

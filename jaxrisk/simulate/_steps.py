@@ -8,7 +8,7 @@ from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk.ruin import Surplus
-from jaxrisk.ruin._chain import Chain
+from jaxrisk.ruin._model.chain import Chain
 from jaxrisk.simulate._motion import log_real_index
 
 _FEWEST_STEPS = 64

@@ -11,10 +11,9 @@ from jaxrisk._numerics.arrays import as_float, require_count
 from jaxrisk._numerics.checks import Check, Status
 from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.names import require_settings
-from jaxrisk.ruin._chain import Model
-from jaxrisk.ruin._exponents import tilt_with_weights
-from jaxrisk.ruin._problem import Cause
-from jaxrisk.ruin._request import require_model
+from jaxrisk.ruin._asymptotics.exponents import tilt_with_weights
+from jaxrisk.ruin._model.chain import Model
+from jaxrisk.ruin._request import Cause, require_model
 from jaxrisk.simulate._payoff import Payoff
 from jaxrisk.simulate._run import MAX_STEPS, Run
 from jaxrisk.simulate._sampling import (

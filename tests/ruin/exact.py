@@ -12,6 +12,15 @@ def exponential(premium, rate, mean, u):
     return rate * mean / premium * np.exp(-(1 / mean - rate / premium) * np.asarray(u))
 
 
+def perturbed(premium, volatility, u):
+    """Exponential claims of mean one at rate one, with diffusion: a sum of two exponentials."""
+    half, margin = volatility**2 / 2, premium - 1
+    root = np.sqrt((half + premium) ** 2 - 4 * half * margin)
+    slow, fast = 2 * margin / (half + premium + root), (half + premium + root) / (2 * half)
+    weight = (half * (1 - slow) + 1) / root
+    return weight * np.exp(-slow * u) + (1 - weight) * np.exp(-fast * u)
+
+
 def exponential_by(premium, rate, u, horizon):
     """Takács's integral, for claims of mean one."""
     load, time = rate / premium, premium * horizon

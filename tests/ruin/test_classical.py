@@ -15,7 +15,7 @@ U = np.array([0.0, 0.5, 2.5, 10.0, 100.0])
 @pytest.fixture(autouse=True)
 def _on_the_mesh(monkeypatch):
     """The laws with closed forms would otherwise never reach the general solver."""
-    monkeypatch.setattr("jaxrisk.ruin._functionals.has_transform", lambda request: False)
+    monkeypatch.setattr("jaxrisk.ruin._methods.select._ROUTES", ())
 
 
 def book(premium=1.25, rate=1.0, mean=1.0):
@@ -180,7 +180,7 @@ def test_premium_and_its_gradient():
         (lambda: ruin.probability(book(np.nan), U), "premium is nan"),
         (lambda: ruin.probability(book(), U * np.nan), "u is nan"),
         (lambda: ruin.probability(book([1.1, 1.2]), U), "premium must be one number"),
-        (lambda: ruin.probability(book(), U, tolerance=1e-17), r"Raise elements \(now 32\)"),
+        (lambda: ruin.probability(book(), U, tolerance=1e-17), r"Raise elements \(now 28\)"),
         (lambda: ruin.probability(book(), U, elements=2.5), "elements is 2.5"),
         (lambda: ruin.probability(book(), U, cause="fire"), "cause is 'fire'"),
         (lambda: ruin.probability(1.1, U), "model must be"),

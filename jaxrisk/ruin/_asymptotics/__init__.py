@@ -1,0 +1,1 @@
+"""Exponents, bounds and approximations, which need no solver."""

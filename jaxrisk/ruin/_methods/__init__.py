@@ -1,0 +1,1 @@
+"""The ways to solve a problem of ruin. `select` chooses among them."""

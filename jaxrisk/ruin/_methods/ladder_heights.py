@@ -1,0 +1,95 @@
+"""A quadrature rule for the stop-loss function π(x) = E max(min(Z, P) - x, 0) of a capped claim.
+
+π is the tail of a ladder height, times the mean claim. The rule has its nodes on a fixed grid of
+equal cells from 0 to P, whatever the law, so one FFT gives π's Laplace transform at many points.
+Only its weights depend on the law. They come from cutting the cells into parts, at the law's knots
+and atoms, on each of which π is smooth.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrisk._numerics.polynomials import gauss, values_to_legendre
+from jaxrisk.distributions import Law
+
+ORDER = 16  # Nodes in each cell.
+_SMOOTH = 12  # Gauss nodes in each part between a law's knots.
+
+
+def stop_loss_rule(law: Law, cap: Array, cells: int) -> tuple[Float[Array, "cell node"], Array]:
+    """Weights w with Σ w f(y) = ∫ π(cap y) f(y) dy / cap over 0 < y < 1, and π(0) / cap.
+
+    The nodes y are (cell + the Gauss nodes of `ORDER`) / cells.
+    """
+    moments, mean = jnp.zeros((cells, ORDER)), jnp.zeros(())
+    if law._continuous:
+        moments, mean = _from_tail(law, cap / cells, cells)
+    values, masses = law._atoms()
+    if values.size:
+        more, area = _from_atoms(values / (cap / cells), masses, cells)
+        moments, mean = moments + more, mean + area
+    return moments @ (values_to_legendre(ORDER) / cells**2), mean / cells
+
+
+def _from_tail(law: Law, width: Array, cells: int) -> tuple[Array, Array]:
+    """The Legendre moments of π on each cell, and π(0). The unit of money is a cell's width."""
+    # Only a kink has to carry its knot with it as the law's parameters move.
+    knots = law._knots() if law._kinks().size else jax.lax.stop_gradient(law)._knots()
+    knots /= width
+    knots = jnp.where((knots > 0) & (knots < cells), knots, 0.0)
+    cuts = jnp.sort(jnp.append(np.arange(cells + 1.0), knots))
+    starts, lengths = cuts[:-1], jnp.diff(cuts)
+    cell = jnp.minimum(starts.astype(int), cells - 1)
+
+    nodes, weights = gauss(_SMOOTH)
+    offsets = nodes[:, None] * lengths
+    # An empty part is read in its cell's middle, since the tail's slope at zero may be infinite.
+    tail = lengths * law._tail(width * jnp.where(lengths > 0, starts + offsets, cell + 0.5))
+    from_start = jax.lax.cumsum(weights @ tail, reverse=True)
+    stop_loss = _to_end() @ tail + jnp.append(from_start[1:], 0.0)
+    terms = weights[:, None] * lengths * stop_loss
+    return _moments(starts - cell + offsets, terms, cell, cells), from_start[0]
+
+
+def _from_atoms(values: Array, masses: Array, cells: int) -> tuple[Array, Array]:
+    """The same for atoms. Each adds a triangle in its own cell, and a line in those before."""
+    values = jnp.where(values < cells, jnp.where(values > 0, values, 0.0), cells)
+    cell = jnp.minimum(values.astype(int), cells - 1)
+    lengths = values - cell
+    nodes, weights = gauss(ORDER // 2 + 1)
+    terms = (weights * (1 - nodes))[:, None] * (masses * lengths**2)
+    triangles = _moments(nodes[:, None] * lengths, terms, cell, cells)
+
+    def beyond(terms: Array) -> Array:
+        return jnp.append(jax.lax.cumsum(terms[1:], reverse=True), 0.0)
+
+    mass, area = jax.ops.segment_sum(jnp.stack([masses, masses * lengths], 1), cell, cells).T
+    slope = beyond(mass)
+    lines = jnp.outer(beyond(area + slope) + slope / 2, np.arange(ORDER) == 0)
+    return triangles + lines - jnp.outer(slope / 6, np.arange(ORDER) == 1), masses @ values
+
+
+def _moments(
+    x: Float[Array, "node part"], terms: Array, cell: Int[Array, " part"], cells: int
+) -> Float[Array, "cell degree"]:
+    """For each cell, the sums of `terms` times the Legendre polynomials of [0, 1] at x."""
+
+    def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
+        lower, current = pair
+        higher = (2 * n + 1) / (n + 1) * (2 * x - 1) * current - n / (n + 1) * lower
+        return (current, higher), current.sum(axis=0)
+
+    sums = jax.lax.scan(advance, (jnp.zeros_like(terms), terms), np.arange(float(ORDER)))[1]
+    return jax.ops.segment_sum(sums.T, cell, cells)
+
+
+@functools.cache
+def _to_end() -> np.ndarray:
+    """The matrix that integrates from each Gauss node to 1."""
+    series = np.polynomial.legendre
+    integrals = series.legint(values_to_legendre(_SMOOTH), lbnd=1)
+    return -series.legval(2 * gauss(_SMOOTH)[0] - 1, integrals).T / 2

@@ -1,0 +1,1 @@
+"""The general method: the backward equation on a mesh in the reserve."""
