@@ -16,13 +16,16 @@ from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (
     boosted,
+    gamma_mass,
     horner,
     incomplete_gamma,
+    is_unboosted,
     log_gamma_kernel,
 )
 
 # Cumulative hazards at which to cut a law: from nearly nothing to a tail of 1e-43.
 HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
+_MANY = 256  # Fewer points do not repay the compiling of a second formula.
 
 
 def graded(body: Array, size: Array) -> Array:
@@ -43,6 +46,11 @@ class _Family(Law):
     @abc.abstractmethod
     def _log_density_above_zero(self, x: Array) -> Array: ...
 
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        """P(Z > x) where `upper`, and P(Z <= x) elsewhere, for x > 0."""
+        head, log_tail = self._split(x)
+        return jnp.where(upper, jnp.exp(log_tail), head)
+
     def _density_at_zero(self) -> Array:
         return jnp.zeros(())
 
@@ -53,8 +61,11 @@ class _Family(Law):
         return jnp.where(jnp.asarray(x) > 0, x, jax.lax.stop_gradient(self._size()))
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
-        head, log_tail = self._split(self._above_zero(x))
         start = jnp.where(x == 0, x, 0.0) * finite_part(self._density_at_zero())
+        if is_unboosted(boost):
+            at_zero = jnp.where(upper, 1 - start + start**2 / 2, start)
+            return jnp.where(x > 0, self._unboosted(self._above_zero(x), upper), at_zero)
+        head, log_tail = self._split(self._above_zero(x))
         head, log_tail = jnp.where(x > 0, head, start), jnp.where(x > 0, log_tail, -start)
         tail = jnp.exp(log_tail + jnp.where(upper, boost, 0.0))
         return jnp.where(upper, tail, boosted(head, jnp.where(upper | (x <= 0), 0.0, boost)))
@@ -118,6 +129,11 @@ class Gamma(_Family):
 
     def _split(self, x: Array, *, biased: bool = False) -> tuple[Array, Array]:
         return incomplete_gamma(self.shape + biased, self._standard(x))
+
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        if x.size < _MANY:
+            return super()._unboosted(x, upper)
+        return gamma_mass(self.shape, self._standard(x), jnp.asarray(upper))
 
     def _log_density_above_zero(self, x: Array) -> Array:
         return log_gamma_kernel(self.shape, self._standard(x)) - jnp.log(x)
@@ -221,6 +237,27 @@ class LogNormal(_Family):
         asymptotic = jnp.log(series / (far * math.sqrt(2 * math.pi))) - far**2 / 2
         log_tail = jnp.where(z < 20, jnp.log(erfc(near / math.sqrt(2)) / 2), asymptotic)
         return erfc(-z / math.sqrt(2)) / 2, log_tail
+
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        slope = jnp.where(upper, 1.0, -1.0) / (self.sigma * math.sqrt(2))
+        return erfc(slope * (jnp.log(x) - self.mu)) / 2
+
+    def _partial_means(self, x: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
+        """E[Z; Z > x] where `upper` and E[Z; Z <= x] elsewhere, and x P(Z > x), for x > 0."""
+        y = self._above_zero(x)
+        z = (jnp.log(y) - self.mu) / self.sigma
+        biased = jnp.where(upper, 1.0, -1.0) * (z - self.sigma)
+        # One call for both, since each erfc is slow to compile.
+        share, tail = erfc(jnp.stack(jnp.broadcast_arrays(biased, z)) / math.sqrt(2)) / 2
+        return self._mean() * jnp.where(upper & (tail == 0), 0.0, share), y * tail
+
+    def _stop_loss(self, x: ArrayLike) -> Array:
+        above, capped = self._partial_means(x, True)
+        return jnp.where(jnp.asarray(x) > 0, above - capped, self._mean() - x)
+
+    def _limited_mean(self, x: ArrayLike) -> Array:
+        below, capped = self._partial_means(x, False)
+        return jnp.where(jnp.asarray(x) > 0, below + capped, x)
 
     def _log_density_above_zero(self, x: Array) -> Array:
         z = (jnp.log(x) - self.mu) / self.sigma

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, divide
+from jaxrisk._numerics.arrays import clamp, divide, finite_part
 from jaxrisk._numerics.polynomials import gauss, gauss_panels
 from jaxrisk.distributions._atoms import sum_above, sum_up_to
 
@@ -128,6 +128,34 @@ def limited_mean(law: "Law", x: Array) -> Array:
         if law._signed:
             total -= _Side(law, -1).areas(loss)[1]
     return total
+
+
+def area(
+    law: "Law",
+    low: ArrayLike,
+    high: ArrayLike,
+    floor: ArrayLike = 0.0,
+    rest: Array | None = None,
+    *,
+    endless: ArrayLike = False,
+) -> Array:
+    """The integral of P(Z > y) - floor from `low` to `high`, by the law's own closed forms.
+
+    It is a difference of stop losses, of limited means or of shortfalls, whichever has the smallest
+    terms. The last needs `rest`, which is 1 - floor without its rounding. Where `endless`, the
+    floor must be zero, and the integral has no upper end.
+    """
+    ends = jnp.stack(jnp.broadcast_arrays(low, high))
+    width, excess, limited = ends[1] - ends[0], law._stop_loss(ends), law._limited_mean(ends)
+    by_excess = finite_part(excess[0]) - finite_part(excess[1])
+    by_limit = finite_part(limited[1]) - finite_part(limited[0])
+    size = jnp.minimum(excess[0], jnp.abs(limited[1]))
+    found = jnp.where(excess[0] < jnp.abs(limited[1]), by_excess, by_limit) - width * floor
+    if rest is not None:
+        short = law._shortfall(ends)
+        by_shortfall = width * rest - (finite_part(short[1]) - finite_part(short[0]))
+        found = jnp.where(short[1] + width * rest < size, by_shortfall, found)
+    return jnp.where(endless, excess[0], jnp.where(jnp.isinf(size), jnp.nan, found))
 
 
 def mgf_minus_one(law: "Law", s: Array) -> Array:

@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._numerics.arrays import as_float, clamp, finite_part, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, non_negative
+from jaxrisk.distributions._integrals import area
 from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._special import boost_where
 
 
 class _Share(Law):
@@ -59,19 +61,8 @@ class _Share(Law):
         """The continuous mass of losses that exhaust the layer, times exp(boost)."""
         if self.limit is None:
             return jnp.zeros(())
-        mass = self.law._beyond(self._top, True, jnp.where(self._limited, boost, 0.0))
+        mass = self.law._beyond(self._top, True, boost_where(self._limited, boost))
         return jnp.where(self._limited, mass, 0.0)
-
-    def _area(self, low: ArrayLike, high: ArrayLike, endless: ArrayLike = False) -> Array:
-        """The integral of the loss's survival function from `low` to `high`, or without end."""
-        ends = jnp.stack(jnp.broadcast_arrays(low, high))
-        excess, limited = self.law._stop_loss(ends), self.law._limited_mean(ends)
-        # Of the two differences, take the one with the smaller terms.
-        by_excess = finite_part(excess[0]) - finite_part(excess[1])
-        by_limit = finite_part(limited[1]) - finite_part(limited[0])
-        area = jnp.where(excess[0] < jnp.abs(limited[1]), by_excess, by_limit)
-        area = jnp.where(jnp.isinf(excess[0]) & jnp.isinf(limited[1]), jnp.nan, area)
-        return jnp.where(endless, excess[0], area)
 
     def _shortfall(self, x: ArrayLike) -> Array:
         return jnp.asarray(x) - self._limited_mean(x)
@@ -125,8 +116,10 @@ class Layer(_Share):
         if upper is True:
             mass = above - self._exhausting(boost)
         else:
-            head = self.law._beyond(self.deductible, True, jnp.where(upper, 0.0, boost)) - above
-            mass = jnp.where(upper, above - self._exhausting(boost), head)
+            paying = self.law._beyond(
+                self.deductible, True, boost_where(~jnp.asarray(upper), boost)
+            )
+            mass = jnp.where(upper, above - self._exhausting(boost), paying - above)
         return jnp.where(empty, 0.0, mass)
 
     def _log_density(self, x: Array) -> Array:
@@ -162,12 +155,16 @@ class Layer(_Share):
         return self._stop_loss(0.0) if k == 1 else super()._moment(k)
 
     def _stop_loss(self, x: ArrayLike) -> Array:
-        area = self._area(self.deductible + clamp(x, 0.0, self._width), self._top, ~self._limited)
-        return area - jnp.where(jnp.asarray(x) < 0, x, 0.0)
+        start = self.deductible + clamp(x, 0.0, self._width)
+        if self.limit is None:
+            paid = self.law._stop_loss(start)
+        else:
+            paid = area(self.law, start, self._top, endless=~self._limited)
+        return paid - jnp.where(jnp.asarray(x) < 0, x, 0.0)
 
     def _limited_mean(self, x: ArrayLike) -> Array:
-        area = self._area(self.deductible, self.deductible + clamp(x, 0.0, self._width))
-        return area + jnp.where(jnp.asarray(x) < 0, x, 0.0)
+        paid = area(self.law, self.deductible, self.deductible + clamp(x, 0.0, self._width))
+        return paid + jnp.where(jnp.asarray(x) < 0, x, 0.0)
 
 
 class _Retained(_Share):
@@ -203,7 +200,7 @@ class _Retained(_Share):
         # With no limit, nothing is left above the deductible.
         capped = ~below & ~self._limited
         loss = jnp.where(capped, self.deductible, self._loss(x))
-        mass = self.law._beyond(loss, upper, jnp.where(capped & upper, 0.0, boost))
+        mass = self.law._beyond(loss, upper, boost_where(~(capped & upper), boost))
         spans = jnp.where(upper, below, ~below & self._limited)
         absorbed = self._absorbed(jnp.where(spans, boost, 0.0) if jnp.ndim(boost) else boost)
         return jnp.where(capped & upper, 0.0, mass - jnp.where(spans, absorbed, 0.0))
@@ -247,10 +244,10 @@ class _Retained(_Share):
     def _stop_loss(self, x: ArrayLike) -> Array:
         below = jnp.where(x < self.deductible, x, self.deductible)
         above = clamp(x, self.deductible, jnp.inf) + finite_part(self._width)
-        return self._area(below, self.deductible) + self._passed(above)
+        return area(self.law, below, self.deductible) + self._passed(above)
 
     def _limited_mean(self, x: ArrayLike) -> Array:
         below = jnp.where(x < self.deductible, x, self.deductible)
         above = clamp(x, self.deductible, jnp.inf) + finite_part(self._width)
-        passed = jnp.where(self._limited, self._area(self._top, above), 0.0)
+        passed = jnp.where(self._limited, area(self.law, self._top, above), 0.0)
         return self.law._limited_mean(below) + passed

@@ -12,7 +12,7 @@ from jaxrisk._numerics.checks import Check
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import gaps, reparametrised
 from jaxrisk.distributions._law import End, Law, require_law
-from jaxrisk.distributions._special import log_or_minus_infinity, times
+from jaxrisk.distributions._special import is_unboosted, log_or_minus_infinity, times
 
 
 class Mixture(Law):
@@ -69,7 +69,11 @@ class Mixture(Law):
         return self._pooled([law._quadrature() for law in self.laws])
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
-        return self._average(lambda law: law._beyond(x, upper, boost))
+        if not is_unboosted(boost):
+            return self._average(lambda law: law._beyond(x, upper, boost))
+        # No term is infinite, so a plain sum does.
+        parts = zip(self._shares, self.laws, strict=True)
+        return sum((share * law._beyond(x, upper) for share, law in parts), jnp.zeros(()))
 
     def _log_density(self, x: Array) -> Array:
         logs = self._each(lambda law: law._log_density(x))

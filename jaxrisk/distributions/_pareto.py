@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._numerics.arrays import as_float, clamp, divide
 from jaxrisk._numerics.checks import Check, finite, positive
 from jaxrisk.distributions._law import End, Law
-from jaxrisk.distributions._special import boosted, expm1_ratio, log1p_ratio
+from jaxrisk.distributions._special import boosted, expm1_ratio, is_unboosted, log1p_ratio
 
 _ENDLESS = 1e100  # Stands for an infinite cumulative hazard, and keeps derivatives finite.
 
@@ -44,6 +44,8 @@ class _LinearExcess(Law):
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
         hazard = self._hazard(x)
+        if is_unboosted(boost):
+            return jnp.where(upper, jnp.exp(-hazard), -jnp.expm1(-hazard))
         head = boosted(-jnp.expm1(-hazard), jnp.where(upper | (x <= 0), 0.0, boost))
         return jnp.where(upper, jnp.exp(jnp.where(upper, boost, 0.0) - hazard), head)
 
@@ -148,8 +150,10 @@ class Pareto(_LinearExcess):
         return 1 / self.shape, self.scale / self.shape
 
     def _hazard(self, x: ArrayLike) -> Array:
-        cap = _ENDLESS * jax.lax.stop_gradient(self.scale)
-        return self.shape * (jnp.log1p(clamp(x, 0.0, cap) / self.scale) + _log_excess(x, cap))
+        # Far out, x / scale or its derivative overflows, and log(1 + x) is log x.
+        cap = jnp.maximum(_ENDLESS * jax.lax.stop_gradient(self.scale), 1e17)
+        log = jnp.log1p(jnp.where(x > cap, x, clamp(x, 0.0, cap) / self.scale))
+        return self.shape * (log - jnp.where(x > cap, jnp.log(self.scale), 0.0))
 
     def _at_hazard(self, hazard: ArrayLike) -> Array:
         return self.scale * jnp.expm1(hazard / self.shape)

@@ -10,7 +10,7 @@ from jaxrisk._numerics.arrays import as_float, clamp, divide
 from jaxrisk._numerics.checks import Check, finite
 from jaxrisk.distributions import _inversion
 from jaxrisk.distributions._law import End, Law, require_law
-from jaxrisk.distributions._special import times
+from jaxrisk.distributions._special import boost_where, times
 
 
 class Scaled(Law):
@@ -61,7 +61,7 @@ class Scaled(Law):
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
         zero = self.factor == 0
         side = upper == (self._nonzero > 0)
-        mass = self.law._beyond(self._unscaled(x), side, jnp.where(zero, 0.0, boost))
+        mass = self.law._beyond(self._unscaled(x), side, boost_where(~zero, boost))
         return jnp.where(zero, 0.0, mass)
 
     def _log_density(self, x: Array) -> Array:

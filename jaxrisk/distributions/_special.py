@@ -1,18 +1,23 @@
 """Special functions and guarded arithmetic, with finite derivatives of every order."""
 
+import functools
 from collections.abc import Iterable
+from typing import Any
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import finite_part
+from jaxrisk._numerics.arrays import clamp, finite_part
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk._numerics.undefined import undefined_where
 
 _TERMS = 32
+_MODERATE = 0.05, 20.0  # The gamma shapes for which `_by_recurrence` has converged.
 
 
 @jax.jit
@@ -25,6 +30,16 @@ def times(factor: ArrayLike, x: ArrayLike) -> Array:
 
 def log_or_minus_infinity(x: Array) -> Array:
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
+
+
+def is_unboosted(boost: ArrayLike) -> bool:
+    """Whether a boost is known to be zero while tracing, so that no logarithm is needed."""
+    return isinstance(boost, int | float) and boost == 0
+
+
+def boost_where(condition: ArrayLike, boost: ArrayLike) -> ArrayLike:
+    """`boost` where `condition` holds, and zero elsewhere. A known zero stays known."""
+    return boost if is_unboosted(boost) else jnp.where(condition, boost, 0.0)
 
 
 @jax.jit
@@ -100,3 +115,63 @@ def incomplete_gamma(a: Float[Array, ""], x: Float[Array, "*shape"]) -> tuple[Ar
     log_part = log_gamma_kernel(a, x) + jnp.log(total * jnp.where(by_series, 1.0, end))
     part = jnp.minimum(jnp.exp(log_part), 1 - 2**-53)
     return jnp.where(lower, part, 1 - part), jnp.where(lower, jnp.log1p(-part), log_part)
+
+
+@jax.custom_jvp
+def gamma_mass(a: Float[Array, ""], x: Float[Array, "*shape"], upper: Array) -> Array:
+    """Q(a, x) where `upper`, and P(a, x) elsewhere, for x > 0. It is quick on many points."""
+    return _gamma_mass(a, x, upper)
+
+
+@functools.partial(gamma_mass.defjvp, symbolic_zeros=True)
+def _gamma_mass_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    # One slope for each point, so that a reverse pass does not keep every term of the sums.
+    (a, x, upper), (da, dx, _) = primals, tangents
+    if isinstance(da, SymbolicZero):
+        mass = gamma_mass(a, x, upper)
+        change = jnp.zeros_like(mass)
+    else:
+        mass, by_shape = jax.jvp(lambda a: _gamma_mass(a, x, upper), (a,), (jnp.ones_like(a),))
+        change = by_shape * da
+    if not isinstance(dx, SymbolicZero):
+        change += jnp.where(upper, -1.0, 1.0) * jnp.exp(log_gamma_kernel(a, x)) * (dx / x)
+    return mass, change
+
+
+@jax.jit
+def _gamma_mass(a: Array, x: Array, upper: Array) -> Array:
+    def by_quadrature(a: Array, x: Array, upper: Array) -> Array:
+        head, log_tail = incomplete_gamma(a, x)
+        return jnp.where(upper, jnp.exp(log_tail), head)
+
+    # One choice for a whole batch: under `vmap`, a `cond` would run both branches.
+    is_extreme = eqxi.unvmap_any((a < _MODERATE[0]) | (a > _MODERATE[1]))
+    return jax.lax.cond(is_extreme, by_quadrature, _by_recurrence, a, x, upper)
+
+
+def _by_recurrence(a: Array, x: Array, upper: Array) -> Array:
+    """With K = x^a exp(-x) / Γ(a), a series for small x and Legendre's continued fraction beyond.
+
+        P(a, x) = K / a (1 + x / (a + 1) (1 + x / (a + 2) (1 + ...)))
+        Q(a, x) = K / (x + 1 - a - 1 (1 - a) / (x + 3 - a - 2 (2 - a) / (x + 5 - a - ...)))
+
+    See Press et al., Numerical Recipes, section 6.2. At a fixed length they need no exponential
+    for each term, and take a tenth of the time of `incomplete_gamma`, and less of JAX's own.
+    """
+    split = jnp.maximum(jax.lax.stop_gradient(a), 2.5)
+    lower = x < split
+    # By 1e4 the tail has underflowed, and the fraction has not yet overflowed.
+    small, large = jnp.where(lower, x, split), clamp(x, split, 1e4) - a
+
+    def term(total: Array, ratio: Array) -> tuple[Array, None]:
+        return 1 + small * ratio * total, None
+
+    def level(fraction: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], None]:
+        top, bottom = fraction
+        return ((large + (2 * n - 1)) * top - n * (n - a) * bottom, top), None
+
+    ones = jnp.ones_like(small)
+    series, _ = jax.lax.scan(term, ones, 1 / (a + np.arange(48.0, 0, -1)), unroll=True)
+    (top, bottom), _ = jax.lax.scan(level, (large + 61, ones), np.arange(30.0, 0, -1), unroll=True)
+    part = jnp.exp(log_gamma_kernel(a, x)) * jnp.where(lower, series / a, bottom / top)
+    return jnp.where(lower == upper, 1 - part, part)

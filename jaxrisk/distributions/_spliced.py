@@ -7,9 +7,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._numerics.arrays import as_float, clamp, divide, optional_float, require_scalar
 from jaxrisk._numerics.checks import Check, between, non_negative
+from jaxrisk.distributions._integrals import area
 from jaxrisk.distributions._inversion import gaps
 from jaxrisk.distributions._law import End, Law, require_law
-from jaxrisk.distributions._special import log_or_minus_infinity, times
+from jaxrisk.distributions._special import boost_where, is_unboosted, log_or_minus_infinity, times
 
 
 class Spliced(Law):
@@ -92,10 +93,11 @@ class Spliced(Law):
         side = upper & (self.body._tail(self.threshold) < 0.5)
         raised = jnp.where(upper & ~below, 0.0, boost) if jnp.ndim(boost) else boost
         within = self.body._beyond(self._capped(x), side, raised)
-        edge = self.body._beyond(self.threshold, side, jnp.where(upper, raised, 0.0))
+        edge = self.body._beyond(self.threshold, side, boost_where(upper, raised))
         between = jnp.where(below, jnp.where(side, within - edge, edge - within), 0.0)
         large = self.tail._beyond(x - self.threshold, upper, boost)
-        return body * jnp.where(upper, between, within) + times(tail, large)
+        large = tail * large if is_unboosted(boost) else times(tail, large)
+        return body * jnp.where(upper, between, within) + large
 
     def _log_density(self, x: Array) -> Array:
         body, tail = map(log_or_minus_infinity, self._factors())
@@ -126,6 +128,36 @@ class Spliced(Law):
         small = small if self._signed else jnp.minimum(small, self.threshold)
         size = (1 - tail) * small + tail * (self.threshold + self.tail._size())
         return jnp.where(size > 0, size, self.tail._size())
+
+    def _moment(self, k: int) -> Array:
+        if k > 1:
+            return super()._moment(k)
+        return self._limited_within(self.threshold) + times(self._factors()[1], self.tail._mean())
+
+    def _limited_within(self, x: Array) -> Array:
+        """E min(Z, x), for x up to the threshold."""
+        if self.tail_probability is None:
+            return self.body._limited_mean(x)
+        (body, tail), passing = self._factors(), self.body._survival(self.threshold)
+        by_limit = times(body, self.body._limited_mean(x) - x * passing) + tail * x
+        # A body with little mass is scaled up, and its rounding with it.
+        return jnp.where(passing < 0.5, by_limit, x - times(body, self.body._shortfall(x)))
+
+    def _excess(self, x: Array) -> Array:
+        return jnp.where(x < self.threshold, 0.0, x - self.threshold)
+
+    def _limited_mean(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x, float)
+        large = self._factors()[1] * self.tail._limited_mean(self._excess(x))
+        return self._limited_within(self._capped(x)) + large
+
+    def _stop_loss(self, x: ArrayLike) -> Array:
+        x, (body, tail) = jnp.asarray(x, float), self._factors()
+        start, passing = self._capped(x), self.body._survival(self.threshold)
+        below = None if self.tail_probability is None else self.body._cdf(self.threshold)
+        small = area(self.body, start, self.threshold, passing, below)
+        large = self.threshold - start + self.tail._stop_loss(self._excess(x))
+        return body * jnp.where(x < self.threshold, small, 0.0) + times(tail, large)
 
     def _across_gaps(self) -> list[Array]:
         apart = gaps(self)[1].any()

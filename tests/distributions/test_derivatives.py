@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from jaxrisk import distributions as dist
 from jaxrisk._numerics.functions import trace_functions
@@ -32,6 +33,10 @@ LAWS = {
     "scaled": (lambda a, b: dist.Scaled(pareto(a), factor=b), [(3, -2), (1.5, 1e-3)]),
     "layer": (lambda a, b: dist.Layer(pareto(2.0), deductible=a, limit=b), [(0.2, 3), (1, np.inf)]),
     "retained": (lambda a, b: dist.Layer(pareto(a), deductible=1, limit=b).retained(), [(3, 2)]),
+    "spliced": (
+        lambda a, b: dist.Spliced(pareto(a), pareto(3.0), threshold=b, tail_probability=0.2),
+        [(0.5, 4), (2, 0.1)],
+    ),
     "user's": (lambda a, b: dist.FromSurvival(lambda x: (1 + (x / a) ** 0.5) ** -b), [(1, 4.4)]),
 }
 
@@ -78,6 +83,31 @@ def test_incomplete_gamma_and_two_derivatives_in_its_shape():
                 assert_allclose(log[i], float(exact(a)), rtol=1e-13, atol=2e-12)
                 expected = float(mpmath.diff(exact, a, 2, h=1e-12 * a))
                 assert_allclose(curvature[i], expected, rtol=1e-8, atol=1e-13)
+
+
+@pytest.mark.parametrize("shapes", [[0.05, 0.3, 1, 2, 2.5, 4.7, 11.5, 20], [0.01, 2, 300]])
+def test_a_gamma_law_on_many_points(shapes):
+    shapes = np.array(shapes, float)
+    x = np.concatenate([[-1, 0, 1e300], np.geomspace(1e-9, 1300, 400), 2 * shapes, [5 - 1e-9, 5]])
+
+    def sides(shape, scale):
+        law = dist.Gamma(shape=shape, scale=scale)
+        return jnp.stack([law._tail(x), law._head(x)])
+
+    def exact(shape, scale):
+        frozen = stats.gamma(shape[:, None], scale=scale)
+        return np.stack([frozen.sf(x), frozen.cdf(x)], axis=1)
+
+    def over_shapes(f):
+        return jax.jit(jax.vmap(f, (0, None)))(shapes, 2.0)
+
+    assert_allclose(over_shapes(sides), exact(shapes, 2), rtol=2e-12, atol=1e-280, equal_nan=False)
+    weights = np.cos(np.arange(2 * x.size)).reshape(2, -1)
+    slopes = over_shapes(jax.grad(lambda *p: jnp.sum(weights * sides(*p)), (0, 1)))
+    for slope, (a, b) in zip(slopes, 1e-5 * np.eye(2), strict=True):
+        change = exact(shapes * (1 + a), 2 + b) - exact(shapes * (1 - a), 2 - b)
+        expected = np.sum(weights * change, axis=(1, 2)) / (2 * (shapes * a + b))
+        assert_allclose(slope, expected, rtol=1e-6, atol=1e-8, equal_nan=False)
 
 
 def test_a_moving_limit_has_the_right_curvature():
