@@ -9,7 +9,9 @@ from jaxrisk.distributions._mixture import Mixture
 from jaxrisk.distributions._pareto import Exponential, GeneralisedPareto, Pareto
 from jaxrisk.distributions._phase_type import PhaseType
 from jaxrisk.distributions._scaled import Scaled
+from jaxrisk.distributions._shifted import Shifted
 from jaxrisk.distributions._spliced import Spliced
+from jaxrisk.distributions._truncated import Truncated
 
 __all__ = [
     "Discrete",
@@ -25,6 +27,8 @@ __all__ = [
     "Pareto",
     "PhaseType",
     "Scaled",
+    "Shifted",
     "Spliced",
+    "Truncated",
     "Weibull",
 ]

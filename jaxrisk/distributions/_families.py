@@ -16,6 +16,7 @@ from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (
     boosted,
+    cumulative_hazard,
     gamma_mass,
     horner,
     incomplete_gamma,
@@ -212,6 +213,9 @@ class Weibull(_Family):
     def _quantile(self, p: ArrayLike) -> Array:
         return self.scale * (-jnp.log1p(-jnp.asarray(p))) ** (1 / self.shape)
 
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        return self.scale * cumulative_hazard(mass, upper) ** (1 / self.shape)
+
 
 class LogNormal(_Family):
     """The law of exp(mu + sigma N), where N is standard normal.
@@ -279,3 +283,6 @@ class LogNormal(_Family):
 
     def _quantile(self, p: ArrayLike) -> Array:
         return jnp.exp(self.mu + self.sigma * ndtri(p))
+
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        return jnp.exp(self.mu + jnp.where(upper, -1.0, 1.0) * self.sigma * ndtri(mass))

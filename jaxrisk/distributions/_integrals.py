@@ -158,6 +158,19 @@ def area(
     return jnp.where(endless, excess[0], jnp.where(jnp.isinf(size), jnp.nan, found))
 
 
+def typical_size(law: "Law", guess: Array) -> Array:
+    """The mean magnitude of a nonzero value, capped so that it is finite, or else `guess`."""
+    law, guess = jax.lax.stop_gradient((law, guess))
+    cap, (values, weights) = 100 * guess, law._atoms()
+    if law._signed:
+        below, zero, above = law._limited_mean(cap * np.array([-1.0, 0.0, 1.0]))
+        total = (above - zero) + (cap + below - zero)
+    else:
+        total = law._limited_mean(cap)
+    size = total / (1 - weights @ (values == 0))
+    return jnp.where((size > 0) & (size < jnp.inf), size, guess)
+
+
 def mgf_minus_one(law: "Law", s: Array) -> Array:
     lower, upper = law._ends()
     exists = (s == 0) | ((s < upper.rate) & (-s < lower.rate))

@@ -64,15 +64,19 @@ def _mass(law: "Law", x: Array, upper: Array, slack: float = 0.0) -> Array:
 
 
 def quantile(law: "Law", p: Array) -> Array:
-    upper = p > 0.5
-    fixed, level = jax.lax.stop_gradient((law, p))
+    return inverse(law, jnp.where(p > 0.5, 1 - p, p), p > 0.5)
+
+
+def inverse(law: "Law", mass: Array, upper: Array) -> Array:
+    """The least x with P(Z > x) <= mass where `upper`, and with P(Z <= x) >= mass elsewhere."""
+    fixed, level = jax.lax.stop_gradient((law, mass))
 
     def reached(x: Array) -> Array:
-        mass = _mass(fixed, x, upper, _SLACK)
-        return jnp.where(upper, mass <= 1 - level, mass >= level)
+        found = _mass(fixed, x, upper, _SLACK)
+        return jnp.where(upper, found <= level, found >= level)
 
-    x = first_true(reached, p.shape)
-    return _moving(law, x, lambda x: jnp.where(upper, 1 - p, p) - _mass(law, x, upper))
+    x = first_true(reached, mass.shape)
+    return _moving(law, x, lambda x: mass - _mass(law, x, upper))
 
 
 def reparametrised(law: "Law", draws: Array) -> Array:

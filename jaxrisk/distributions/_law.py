@@ -231,6 +231,13 @@ class Law(eqx.Module):
         """For 0 < p < 1."""
         return _inversion.quantile(self, jnp.asarray(p, float))
 
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        """The quantile with `mass` above it where `upper`, and below it elsewhere.
+
+        Unlike `_quantile` it reaches the far tail, where 1 - mass rounds to one.
+        """
+        return _inversion.inverse(self, mass, upper)
+
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self._quantile(jax.random.uniform(key, shape, minval=jnp.finfo(float).eps / 4))
 

@@ -11,7 +11,13 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._numerics.arrays import as_float, clamp, divide
 from jaxrisk._numerics.checks import Check, finite, positive
 from jaxrisk.distributions._law import End, Law
-from jaxrisk.distributions._special import boosted, expm1_ratio, is_unboosted, log1p_ratio
+from jaxrisk.distributions._special import (
+    boosted,
+    cumulative_hazard,
+    expm1_ratio,
+    is_unboosted,
+    log1p_ratio,
+)
 
 _ENDLESS = 1e100  # Stands for an infinite cumulative hazard, and keeps derivatives finite.
 
@@ -88,6 +94,9 @@ class _LinearExcess(Law):
 
     def _quantile(self, p: ArrayLike) -> Array:
         return self._at_hazard(-jnp.log1p(-jnp.asarray(p)))
+
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        return self._at_hazard(cumulative_hazard(mass, upper))
 
 
 class Exponential(_LinearExcess):

@@ -32,6 +32,12 @@ def log_or_minus_infinity(x: Array) -> Array:
     return jnp.where(x <= 0, -jnp.inf, jnp.log(jnp.where(x <= 0, 1.0, x)))
 
 
+def cumulative_hazard(mass: Array, upper: Array) -> Array:
+    """-log P(Z > x), from P(Z > x) where `upper` and from P(Z <= x) elsewhere."""
+    above, below = jnp.where(upper, mass, 0.5), jnp.where(upper, 0.5, mass)
+    return -jnp.where(upper, jnp.log(above), jnp.log1p(-below))
+
+
 def is_unboosted(boost: ArrayLike) -> bool:
     """Whether a boost is known to be zero while tracing, so that no logarithm is needed."""
     return isinstance(boost, int | float) and boost == 0

@@ -18,6 +18,7 @@ from jaxrisk.distributions._mixture import Mixture
 from jaxrisk.distributions._pareto import Exponential
 from jaxrisk.distributions._phase_type import PhaseType
 from jaxrisk.distributions._scaled import Scaled
+from jaxrisk.distributions._shifted import Shifted
 
 _ORDER = 12
 _DECAY = np.arange(3.0, 100.0, 4.0)  # In lengths over which the tilted density changes by e.
@@ -31,6 +32,8 @@ def tilt(law: Law, s: Array) -> Law:
         return Gamma(shape=law.shape, scale=law.scale / (1 - s * law.scale))
     if isinstance(law, Scaled):
         return Scaled(tilt(law.law, s * law.factor), factor=law.factor)
+    if isinstance(law, Shifted):
+        return Shifted(tilt(law.law, s), by=law.by)
     if isinstance(law, Mixture):
         weights = law.weights * jnp.stack([1 + part._mgf_minus_one(s) for part in law.laws])
         return Mixture([tilt(part, s) for part in law.laws], weights=weights / weights.sum())

@@ -52,6 +52,8 @@ _LAWS = kinds(
         "mixture": call(dist.Mixture, laws=list_of(law), weights=numbers),
         "spliced": call(dist.Spliced, body=law, tail=law),
         "scaled": call(dist.Scaled, law=law),
+        "shifted": call(dist.Shifted, law=law),
+        "truncated": call(dist.Truncated, law=law),
         "layer": call(dist.Layer, law=law),
         "fitted": lambda node: fitted_law(node, law),
         "file": call(_claims_file, **FILE, column=text, count=text, signed=flag),

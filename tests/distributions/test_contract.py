@@ -118,6 +118,33 @@ def spliced(body, tail, threshold, probability):
     return Case(law, sf, None, (threshold, *body.breaks), tail.index, tail.bound)
 
 
+def shifted(case, by):
+    law, breaks = dist.Shifted(case.law, by=by), tuple(b + by for b in (0.0, *case.breaks))
+    sf, cdf = (lambda x: case.sf(x - by)), (lambda x: case.cdf(x - by))
+    return dataclasses.replace(case, law=law, sf=sf, cdf=cdf, breaks=breaks)
+
+
+def truncated(case, lower=None, upper=None):
+    low, high = -1e300 if lower is None else lower, 1e300 if upper is None else upper
+    low, high = max(low, -1e300), min(high, 1e300)
+    before = np.nextafter(low, -INF)
+
+    def between(a, b):
+        return np.where(case.sf(a) < 0.5, case.sf(a) - case.sf(b), case.cdf(b) - case.cdf(a))
+
+    def sf(x):
+        return between(np.clip(x, before, high), high) / between(before, high)
+
+    def cdf(x):
+        return between(before, np.clip(x, before, high)) / between(before, high)
+
+    law = dist.Truncated(case.law, lower=lower, upper=upper)
+    breaks = tuple(b for b in (*case.breaks, low, high) if low <= b <= high and abs(b) < 1e300)
+    top = (INF, INF) if high < 1e300 else (case.index, case.bound)
+    bottom = (INF, INF) if low > -1e300 else (case.lower_index, case.lower_bound)
+    return Case(law, sf, cdf, breaks, *top, *bottom)
+
+
 def phase_type(initial, generator):
     rates, vectors = linalg.eig(generator)
     terms = (initial @ vectors) * linalg.solve(vectors, np.ones(len(initial)))
@@ -171,6 +198,7 @@ SAMPLE = np.random.default_rng(0).lognormal(size=41).round(1)
 EMPIRICAL = atoms_case(dist.Empirical(SAMPLE), SAMPLE, np.full(41, 1 / 41))
 VALUES, WEIGHTS = np.array([3.0, -1.0, 0.0, 3.0, 50.0]), np.array([0.1, 0.2, 0.35, 0.35, 0.0])
 CYCLE = np.array([[-3.0, 2.9, 0.0], [0.0, -2.0, 2.0], [1.5, 0.0, -2.5]])
+GAINS = mixture([scaled(EXPONENTIAL, -0.5), pareto(3.5)], [0.3, 0.7])
 ERLANG = dist.PhaseType.erlang(shape=3, rate=2.0)
 
 # Laws of one structure share one compilation, so further parameters cost little.
@@ -193,10 +221,26 @@ CASES = {
     "unlimited layer": layer(pareto(1.3), 1.0, INF),
     "retained": retained(pareto(3.5), 1.0, 4.0),
     "retained below": retained(pareto(0.5), 1.0, INF),
-    "mixture": mixture([scaled(EXPONENTIAL, -0.5), pareto(3.5)], [0.3, 0.7]),
+    "mixture": GAINS,
     "absent heavy part": mixture([scaled(EXPONENTIAL, 2.0), pareto(0.5)], [1.0, 0.0]),
     "spliced": spliced(weibull(2), generalised(0.3), 4.0, 0.1),
     "spliced low": spliced(weibull(0.5), generalised(0), 0.1, 0.6),
+    **{f"pareto {a} plus {c}": shifted(pareto(a), c) for a, c in [(3.5, 4), (3.5, -1), (1, 0.5)]},
+    "shifted sample": shifted(EMPIRICAL, -0.75),
+    **{f"lognormal above {a}": truncated(lognormal(1), a) for a in [1.0, 2e4, 1e9]},
+    **{f"exponential above {a}": truncated(EXPONENTIAL, a) for a in [0.0, 3.0, 140.0]},
+    **{
+        f"pareto {a} from {low} to {high}": truncated(pareto(a), low, high)
+        for a, low, high in [(0.5, 1, 20), (3.5, 9e4, 2e5), (1.3, 1, INF), (0.5, -INF, 2.5)]
+    },
+    **{f"lognormal below {b}": truncated(lognormal(1), upper=b) for b in [1e-4, 7.0]},
+    "gamma above": truncated(gamma(2.5, 0.8), 20.0),
+    **{
+        f"gains from {low} to {high}": truncated(GAINS, low, high)
+        for low, high in [(-2, 5), (-INF, -1), (-INF, 4), (0.5, INF)]
+    },
+    "truncated sample": truncated(EMPIRICAL, 0.5, 2.0),
+    "truncated layer": truncated(layer(pareto(1.3), 1.0, 20.0), 0.5, 20.0),
     "burr": users(2.0, 1.5),
     "singular burr": users(0.5, 5.0),
     "capped burr": users(2.0, 1.5, start=0.9, kink=1.0, cap=3.0),

@@ -37,6 +37,11 @@ LAWS = {
         lambda a, b: dist.Spliced(pareto(a), pareto(3.0), threshold=b, tail_probability=0.2),
         [(0.5, 4), (2, 0.1)],
     ),
+    "shifted": (lambda a, b: dist.Shifted(pareto(a), by=b), [(3, 1), (0.5, -1)]),
+    "truncated": (
+        lambda a, b: dist.Truncated(pareto(2.0), lower=a, upper=b),
+        [(0.2, 3), (1, np.inf), (-np.inf, 5)],
+    ),
     "user's": (lambda a, b: dist.FromSurvival(lambda x: (1 + (x / a) ** 0.5) ** -b), [(1, 4.4)]),
 }
 
