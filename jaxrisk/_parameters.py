@@ -1,6 +1,7 @@
 """The numbers of a model under readable names, such as "active→dead.b", and where each may lie."""
 
 import difflib
+import functools
 import itertools
 import math
 import re
@@ -127,16 +128,17 @@ class Parameters(Generic[Model]):
             for leaf, group in itertools.groupby(self._entries, lambda entry: entry.leaf)
             if (run := list(group))
         ]
-        self.values: Float[Array, " parameter"] = jnp.concatenate(
-            [self._leaves[leaf].ravel()[positions] for leaf, positions, _ in self._runs]
-        )
+        # Outside `jit`, JAX would compile each of these small steps.
+        xp = jnp if is_traced(self._leaves) else np
+        parts = [xp.asarray(self._leaves[leaf]).ravel()[at] for leaf, at, _ in self._runs]
+        self.values: Float[Array, " parameter"] = jax.device_put(xp.concatenate(parts))
 
     def model(self, values: Array) -> Model:
         """The model with these values in place of its own."""
         leaves, start = list(self._leaves), 0
         for leaf, positions, rule in self._runs:
-            old, chosen = leaves[leaf], values[start : start + len(positions)]
-            leaves[leaf] = old.ravel().at[positions].set(chosen).reshape(old.shape)
+            old = leaves[leaf]
+            leaves[leaf] = _with_entries(old, positions, values, start + np.arange(len(positions)))
             if rule.complete is not None:
                 # A sum that was wrong stays wrong, for the solver to refuse.
                 defect = jax.lax.stop_gradient(old - rule.complete(old))
@@ -147,6 +149,13 @@ class Parameters(Generic[Model]):
     def places(self, chosen: Choice) -> list[int]:
         """Where some of these parameters stand in the vector."""
         return [self.names.index(entry.name) for entry in _choose(self._entries, chosen)]
+
+
+@functools.partial(jax.jit, inline=True)
+def _with_entries(old: Array, positions: Array, values: Array, sources: Array) -> Array:
+    if not old.ndim:
+        return values[sources[0]].astype(old.dtype)
+    return old.ravel().at[positions].set(values[sources]).reshape(old.shape)
 
 
 def named_leaves(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> list[tuple[str, Any]]:

@@ -80,6 +80,7 @@ def _strides(ranges: Ranges, z: Array) -> Array:
     return _STRIDE / jnp.maximum(1.0, ranges.relative(ranges.slopes(z), ranges.point(z)))
 
 
+@jax.jit
 def probes(ranges: Ranges, z: Array) -> Array:
     """The points at which `judge` needs the gradient."""
     strides = jnp.diag(_strides(ranges, z))

@@ -7,6 +7,7 @@ from typing import Any, Generic
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
@@ -105,7 +106,7 @@ def fit(
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
         raise ValueError(f"optimiser is {optimiser!r}; give one such as optax.adam(0.05).")
     chosen = Parameters(initial, parameters)
-    ranges, origin = Ranges.of(chosen, bounds or {}), jnp.zeros_like(chosen.values)
+    ranges, origin = Ranges.of(chosen, bounds or {}), jax.device_put(np.zeros(len(chosen.names), chosen.values.dtype))
 
     def objective(z: Array) -> Array:
         value = jnp.asarray(loss(chosen.model(ranges.point(z))), float)
@@ -114,7 +115,7 @@ def fit(
         return value
 
     checks = ranges.checks(chosen.names)
-    raise_failure(Status.of(checks))
+    _require(checks)
     first = objective(origin)  # With concrete numbers, a solver that fails here says why.
     traced = is_traced(first)
     moving, fixed = explicit(objective, origin) if traced else (objective, objective)
@@ -123,24 +124,26 @@ def fit(
     evaluate = jax.jit(jax.value_and_grad(lambda z: fixed(z)))
     value, gradient = evaluate(origin)
     message = "At the start the loss is {0}, with slope {1}; both must be finite."
-    checks.append(Check(jnp.isfinite(value + gradient), message, (value, gradient)))
-    raise_failure(Status.of(checks))
-    z, steps, history = descend(fixed, frozen, (value, gradient), optimiser, tolerance, max_steps)
+    checks.append(Check(_both_finite(value, gradient), message, (value, gradient)))
+    _require(checks)
+    search = jax.jit(lambda first: descend(fixed, frozen, first, optimiser, tolerance, max_steps))
+    z, steps, history = search((value, gradient))
     if traced:
         gradients = jax.lax.map(evaluate, probes(frozen, z))[1]
     else:
-        gradients = jnp.stack([evaluate(point)[1] for point in probes(frozen, z)])
+        gradients = np.stack([evaluate(point)[1] for point in np.asarray(probes(frozen, z))])
     verdict = judge(frozen, z, gradients, tolerance)
 
-    name = "a parameter" if traced else chosen.names[int(jnp.argmax(verdict.distances))]
-    distance = verdict.distances.max()
+    distances = verdict.distances if traced else np.asarray(verdict.distances)
+    name = "a parameter" if traced else chosen.names[distances.argmax()]
+    distance = distances.max()
     message = (
         f"The fit has not converged in {{0}} steps: {name} is still about {{1}} of itself from the "
         "minimum. Start nearer or give bounds, or raise max_steps or tolerance."
     )
     checks.append(Check(distance <= tolerance, message, (steps, distance)))
     message = "The fit has not converged: the loss still falls to one side. Start elsewhere."
-    status = Status.of([*checks, Check(verdict.is_minimum, message)])
+    status = _status([*checks, Check(verdict.is_minimum, message)])
     covariance = verdict.covariance if likelihood or isinstance(loss, Likelihood) else None
     if traced:
         z = as_root(lambda f, z: jax.grad(lambda z: f(z))(z), moving, z)
@@ -149,8 +152,19 @@ def fit(
         estimates, value, covariance = nan_unless(status.ok, found, moving)
         history = without_derivative(history, moving)
     else:
-        estimates, value, history = ranges.point(z), history[steps], history[: steps + 1]
+        history = np.asarray(history)[: int(steps) + 1]
+        estimates, (value, history) = ranges.point(z), jax.device_put((history[-1], history))
         if message := status.message():
             warnings.warn(message, stacklevel=2)
     model = chosen.model(estimates)
     return Fit(model, value, chosen.names, estimates, covariance, steps, history, status)
+
+
+# Outside `jit` JAX compiles each small step by itself, which can take longer than the search.
+_status = eqx.filter_jit(Status.of)
+_both_finite = jax.jit(lambda value, gradient: jnp.isfinite(value + gradient))
+
+
+def _require(checks: list[Check]) -> None:
+    if not is_traced(checks) and not all(np.asarray(check.holds).all() for check in checks):
+        raise_failure(Status.of(checks))

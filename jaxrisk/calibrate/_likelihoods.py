@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import as_float, finite_part
+from jaxrisk._numerics.arrays import as_float, finite_part, is_traced
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.undefined import undefined_slope
@@ -22,8 +23,9 @@ class Likelihood(eqx.Module):
 
 def _columns(**given: Any) -> list[Array]:
     arrays = {name: as_float(value, name) for name, value in given.items()}
+    xp = jnp if is_traced(arrays) else np  # JAX would compile each step for each new length.
     try:
-        columns = [x.ravel() for x in jnp.broadcast_arrays(*arrays.values())]
+        columns = [jax.device_put(x.ravel()) for x in xp.broadcast_arrays(*arrays.values())]
     except (TypeError, ValueError):
         shapes = ", ".join(f"{name} has shape {x.shape}" for name, x in arrays.items())
         raise ValueError(f"{shapes}; give one number for all rows, or one for each.") from None

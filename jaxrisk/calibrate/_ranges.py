@@ -24,7 +24,7 @@ class Ranges(NamedTuple):
 
     @classmethod
     def of(cls, parameters: Parameters, bounds: Bounds) -> "Ranges":
-        low, high = jnp.asarray(parameters.low), jnp.asarray(parameters.high)
+        low, high = jax.device_put((parameters.low, parameters.high))
         for name, pair in bounds.items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise ValueError(f"The bounds of {name} are {pair!r}; give a pair, as (0, None).")
@@ -34,10 +34,11 @@ class Ranges(NamedTuple):
         return cls(jax.lax.stop_gradient(parameters.values), low, high)
 
     def checks(self, names: tuple[str, ...]) -> list[Check]:
-        inside = (self.low < self.start) & (self.start < self.high)
-        first = jnp.argmin(inside)
+        start, low, high = self if is_traced(self) else jax.device_get(self)
+        inside = (low < start) & (start < high)
+        first = inside.argmin()
         advice = "Start it strictly inside, or leave it out of parameters=."
-        values = self.start[first], self.low[first], self.high[first]
+        values = start[first], low[first], high[first]
         name = "A parameter" if is_traced(first) else names[int(first)]
         message = f"{name} starts at {{0}}, but its range is from {{1}} to {{2}}. {advice}"
         return [Check(inside.all(), message, values)]
@@ -46,6 +47,7 @@ class Ranges(NamedTuple):
     def typical(self) -> Array:
         return jnp.where(self.start == 0, jnp.minimum(1.0, self.high - self.low), abs(self.start))
 
+    @jax.jit
     def point(self, z: Array) -> Array:
         has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
