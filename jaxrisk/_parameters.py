@@ -33,6 +33,7 @@ class _Rule(NamedTuple):
     name: str | None = None  # In place of the field's own. Empty to leave the field out of a name.
     axes: tuple[str | None, ...] = ()  # The fields that label the entries.
     is_data: bool = False  # It counts as a parameter only if asked for by name.
+    is_held: bool = False  # A fit to losses moves it only if asked to: it is an edge of the law.
     is_apart: bool = False  # The name of what holds it does not pick it.
     is_free: Callable[..., bool] = lambda shape, index: True
     complete: Callable[[Array], Array] | None = None  # Fills in the entries that are not free.
@@ -68,6 +69,8 @@ _RULES: dict[type, dict[str, _Rule]] = {
     dist.Layer: _positive("deductible", "limit"),
     dist.Mixture: {"weights": _SHARES},
     dist.PhaseType: {"initial": _SHARES},
+    dist.Shifted: {"by": _Rule(is_held=True)},
+    dist.Truncated: dict.fromkeys(["lower", "upper"], _Rule(is_held=True)),
     dist.Spliced: {"tail_probability": _Rule(0.0, 1.0)},
     life.Basis: {"intensities": _UNNAMED},
     life.ByDuration: {"function": _UNNAMED},
@@ -145,6 +148,10 @@ class Parameters(Generic[Model]):
                 leaves[leaf] = rule.complete(leaves[leaf]) + defect
             start += len(positions)
         return jax.tree.unflatten(self._structure, leaves)
+
+    def without_held(self) -> list[str]:
+        """The names of those that a fit to losses moves by default."""
+        return [entry.name for entry in self._entries if not entry.rule.is_held]
 
     def places(self, chosen: Choice) -> list[int]:
         """Where some of these parameters stand in the vector."""

@@ -18,15 +18,17 @@ from jaxrisk._numerics.implicit import as_root, explicit
 from jaxrisk._numerics.undefined import undefined_slope, without_derivative
 from jaxrisk._parameters import Choice, Model, Parameters
 from jaxrisk.calibrate._descent import descend, judge, probes
-from jaxrisk.calibrate._likelihoods import Likelihood
+from jaxrisk.calibrate._likelihoods import Likelihood, LossLikelihood
 from jaxrisk.calibrate._ranges import Bounds, Ranges
+from jaxrisk.distributions import Law, Truncated
 
 
 class Fit(eqx.Module, Generic[Model]):
     """What `fit` found. Printing it gives a table.
 
     Attributes:
-        value: The fitted model, in the form of the initial one.
+        value: The fitted model, in the form of the initial one. From a `LossLikelihood` with a
+            threshold it is the ground-up law, of all losses, reported or not; see `reported`.
         loss: The loss there.
         names, estimates: The fitted parameters, as a vector.
         covariance: For a likelihood, the inverse of the Hessian, with a row and a column for each
@@ -52,6 +54,32 @@ class Fit(eqx.Module, Generic[Model]):
     steps: Int[Array, ""]
     history: Float[Array, " step"]
     status: Status
+    _thresholds: Float[Array, " 2"] | None = None  # The least and the greatest, in a fit to losses.
+
+    @property
+    def reported(self) -> Law:
+        """From a `LossLikelihood`, the law of the losses that reach its threshold.
+
+        Use this with the rate of reported claims, and `value` only with the rate of all losses.
+
+        >>> from jaxrisk import calibrate, distributions as dist
+        >>> losses = calibrate.LossLikelihood([11.0, 12.0, 16.0], threshold=10.0)
+        >>> found = calibrate.fit(losses, dist.Exponential(mean=5.0))
+        >>> print(f"{found.value.mean():.4f} {found.reported.mean():.4f}")
+        3.0000 13.0000
+        """
+        if self._thresholds is None or not isinstance(self.value, Law):
+            raise ValueError("Only the fit of a LossLikelihood has a law of reported claims.")
+        least, most = self._thresholds[..., 0], self._thresholds[..., 1]
+        if not is_traced(least):
+            if np.all(np.isneginf(most)):
+                return self.value
+            if np.any(np.asarray(least) < np.asarray(most)):
+                raise ValueError(
+                    "The losses have different thresholds, so the reported claims have no one "
+                    "law. For the threshold in force, use Truncated(fit.value, lower=threshold)."
+                )
+        return Truncated(self.value, lower=jnp.where(least == most, least, jnp.nan))
 
     @property
     def standard_errors(self) -> Float[Array, " parameter"]:
@@ -70,7 +98,22 @@ class Fit(eqx.Module, Generic[Model]):
         if self.covariance is not None:
             columns["standard error"] = self.standard_errors
         verdict = self.status.message() or f"Converged in {self.steps} steps."
-        return f"{text_table(columns)}\n{verdict} The loss is {self.loss:.8g}."
+        return f"{text_table(columns)}\n{verdict} The loss is {self.loss:.8g}.{self._footing()}"
+
+    def _footing(self) -> str:
+        """Which losses the fitted law describes, if some were not reported."""
+        if self._thresholds is None or not isinstance(self.value, Law):
+            return ""
+        least, most = self._thresholds.tolist()
+        if most == -np.inf:
+            return ""
+        subject = "\nThis is the ground-up law (.value), of all losses whether reported or not."
+        if least < most:
+            return f"{subject}\nWith the rate of reported claims, use Truncated(.value, lower=...)."
+        return (
+            f"{subject}\nWith the rate of claims reported from {least:g} up, use their law, "
+            ".reported."
+        )
 
 
 def fit(
@@ -87,7 +130,8 @@ def fit(
     """The model near `initial` with the least `loss`.
 
     `initial` is a number, an array, a dict of them or a model. `parameters` names the numbers in
-    it to fit: by default all. A scale stays positive, a probability within 0 and 1, and so on;
+    it to fit: by default all, except that a `LossLikelihood` holds still a shift and the bounds of
+    a `Truncated` law. A scale stays positive, a probability within 0 and 1, and so on;
     `bounds` maps names to (low, high) in place of that, with None for no bound. `optimiser` is
     any of optax's, and by default L-BFGS. `likelihood` says that a loss of your own is a negative
     log-likelihood, which gives standard errors.
@@ -105,8 +149,13 @@ def fit(
     tolerance, max_steps = require_tolerance(tolerance), require_count(max_steps, "max_steps")
     if not (optimiser is None or isinstance(optimiser, optax.GradientTransformation)):
         raise ValueError(f"optimiser is {optimiser!r}; give one such as optax.adam(0.05).")
-    chosen = Parameters(initial, parameters)
-    ranges, origin = Ranges.of(chosen, bounds or {}), jax.device_put(np.zeros(len(chosen.names), chosen.values.dtype))
+    chosen, thresholds = Parameters(initial, parameters), _thresholds_of(loss)
+    if thresholds is not None and parameters is None and (free := chosen.without_held()):
+        chosen = Parameters(initial, free)
+    ranges, origin = (
+        Ranges.of(chosen, bounds or {}),
+        jax.device_put(np.zeros(len(chosen.names), chosen.values.dtype)),
+    )
 
     def objective(z: Array) -> Array:
         value = jnp.asarray(loss(chosen.model(ranges.point(z))), float)
@@ -157,12 +206,20 @@ def fit(
         if message := status.message():
             warnings.warn(message, stacklevel=2)
     model = chosen.model(estimates)
-    return Fit(model, value, chosen.names, estimates, covariance, steps, history, status)
+    return Fit(
+        model, value, chosen.names, estimates, covariance, steps, history, status, thresholds
+    )
 
 
 # Outside `jit` JAX compiles each small step by itself, which can take longer than the search.
 _status = eqx.filter_jit(Status.of)
+# A threshold that all losses share keeps its derivative, whichever way ties are broken.
+_extremes = jax.jit(lambda x: jnp.where(x.min() == x.max(), x[0], jnp.stack([x.min(), x.max()])))
 _both_finite = jax.jit(lambda value, gradient: jnp.isfinite(value + gradient))
+
+
+def _thresholds_of(loss: Any) -> Array | None:
+    return _extremes(loss.threshold) if isinstance(loss, LossLikelihood) else None
 
 
 def _require(checks: list[Check]) -> None:

@@ -113,6 +113,9 @@ class LossLikelihood(Likelihood):
     at least that. Either is one number, or one for each loss. So a loss x adds
     -log(f(x) / S(threshold)), with S(cap) in place of f(x) if it was capped.
 
+    The fit's `value` is then the ground-up law, of all losses whether reported or not. The law that
+    goes with the rate of reported claims is the fit's `reported`.
+
     >>> from jaxrisk import calibrate, distributions as dist
     >>> losses = calibrate.LossLikelihood([12.0, 17.0, 30.0], threshold=10.0, cap=30.0)
     >>> print(f"{calibrate.fit(losses, dist.Exponential(mean=5.0)).value.mean():.4f}")

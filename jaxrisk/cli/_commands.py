@@ -17,6 +17,7 @@ from jaxrisk.cli._ruin import RuinJob
 from jaxrisk.io import _study_model
 from jaxrisk.io._model_file import open_model
 from jaxrisk.io._names import suggest
+from jaxrisk.io._reported import comparison_table
 from jaxrisk.io._schema import Context, ModelError, Node
 from jaxrisk.io._sheet import BadRows
 from jaxrisk.io._write import Table, write_results
@@ -91,6 +92,8 @@ def _solve(root: Node, job: Job, studies: dict[str, Any], settings: Settings) ->
     stop_at_bad_rows()
     if context.fits:
         tables["fitted"] = _fitted(context)
+    if context.comparisons:
+        tables["fit_against_file"] = comparison_table(context)
     if "calibration" in studies:
         if settings.skip_bad_rows and isinstance(job, LifeJob):
             job.solve(None)  # Some bad rows show only in the solver.

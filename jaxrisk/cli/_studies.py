@@ -163,6 +163,7 @@ def run_calibration(job: Job, study: Calibration, numbers: dict[str, float]) -> 
 def summarise(tables: Tables) -> list[Display]:
     titles = {
         "fitted": "Fitted by maximum likelihood",
+        "fit_against_file": "The fitted claims beside the file's",
         "calibration": "Calibrated; all other results use these values",
         "stresses": "Stresses: the result, its change, and that change to first order",
         "sweep": "Sweep",

@@ -178,6 +178,7 @@ def _by_recurrence(a: Array, x: Array, upper: Array) -> Array:
 
     ones = jnp.ones_like(small)
     series, _ = jax.lax.scan(term, ones, 1 / (a + np.arange(48.0, 0, -1)), unroll=True)
-    (top, bottom), _ = jax.lax.scan(level, (large + 61, ones), np.arange(30.0, 0, -1), unroll=True)
+    levels = jnp.asarray(np.arange(30.0, 0, -1))
+    (top, bottom), _ = jax.lax.scan(level, (large + 61, ones), levels, unroll=True)
     part = jnp.exp(log_gamma_kernel(a, x)) * jnp.where(lower, series / a, bottom / top)
     return jnp.where(lower == upper, 1 - part, part)

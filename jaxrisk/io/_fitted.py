@@ -10,25 +10,34 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrisk import calibrate
+from jaxrisk import distributions as dist
 from jaxrisk._parameters import Parameters
 from jaxrisk.io._claims import claim_sizes
+from jaxrisk.io._reported import Claims, rate_counts
 from jaxrisk.io._schema import FILE, Node, Reader, call, constant, list_of, text, unit_name
 from jaxrisk.io._sheet import Sheet
 
 
-def fitted_law(node: Node, read_law: Reader) -> Any:
+def fitted_law(node: Node, read_law: Reader, read_rate: Reader) -> Any:
+    """The fitted law of the claims that the model's rate counts."""
+
     def read(law: Node, file: str, threshold: Any = None, cap: Any = None, **rest: Any) -> Any:
-        parameters = rest.pop("parameters", None)
+        parameters, stated = rest.pop("parameters", None), rest.pop("rate_counts", None)
+        sheet, sample = node.context.load(claim_sizes, file, **rest)
+        claims = Claims(node, file, rest, sample, threshold, cap)
+        footing = claims.footing(stated)
 
         def likelihood() -> calibrate.LossLikelihood:
-            sheet, sample = node.context.load(claim_sizes, file, **rest)
-            node.context.sheets[sheet] = f"{len(sample):,} claims, to fit {node.path}"
+            node.context.sheets[sheet] = f"{len(sample):,} claims, to fit {node.path}{footing.note}"
             return calibrate.LossLikelihood(sample, threshold=threshold, cap=cap)
 
-        return _fitted(node, likelihood, lambda: law.reread(read_law, {}), parameters)
+        found = _fitted(node, likelihood, lambda: law.reread(read_law, {}), parameters)
+        if node.path not in node.context.comparisons:
+            node.context.comparisons[node.path] = claims.compare(found, footing, sheet, read_rate)
+        return dist.Truncated(found, lower=threshold) if footing.is_reported else found
 
-    numbers = dict.fromkeys(["threshold", "cap"], constant)
-    return call(read, **FILE, **numbers, **_SHARED, law=_itself, column=text, count=text)(node)
+    keys = dict.fromkeys(["threshold", "cap"], constant) | {"column": text, "count": text}
+    return call(read, **FILE, **keys, **_SHARED, law=_itself, rate_counts=rate_counts)(node)
 
 
 def fitted_intensity(node: Node, read_intensity: Reader) -> Any:

@@ -55,7 +55,7 @@ _LAWS = kinds(
         "shifted": call(dist.Shifted, law=law),
         "truncated": call(dist.Truncated, law=law),
         "layer": call(dist.Layer, law=law),
-        "fitted": lambda node: fitted_law(node, law),
+        "fitted": lambda node: fitted_law(node, law, CLAIM_RATE),
         "file": call(_claims_file, **FILE, column=text, count=text, signed=flag),
     }
 )

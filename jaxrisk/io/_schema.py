@@ -68,6 +68,7 @@ class Context:
     inputs: dict[Path, None]
     sheets: dict[Sheet, str] = dataclasses.field(default_factory=dict)  # With what each gave.
     fits: dict[str, Any] = dataclasses.field(default_factory=dict)  # By their place in the file.
+    comparisons: dict[str, Any] = dataclasses.field(default_factory=dict)  # Of fits with data.
     calibrated: Mapping[str, float] = dataclasses.field(default_factory=dict)
     has_rows: bool = False
     states: tuple[str, ...] = ()
@@ -100,11 +101,12 @@ class Node(NamedTuple):
     path: str
     context: Context
     depth: int = 0
+    parent: "Node | None" = None
 
     def child(self, key: str | int) -> "Node":
         require_within("levels of nesting", self.depth, self.context.file)
         path = f"{self.path}[{key + 1}]" if isinstance(key, int) else f"{self.path}.{key}"
-        return Node(self.value[key], path.lstrip("."), self.context, self.depth + 1)
+        return Node(self.value[key], path.lstrip("."), self.context, self.depth + 1, self)
 
     def has(self, key: str) -> bool:
         return isinstance(self.value, dict) and fold(key) in map(fold, self.value)

@@ -163,3 +163,33 @@ def events(**changes):
 def test_mistakes_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_fit_above_a_threshold_gives_both_laws_and_says_which_is_which():
+    def fit(threshold):
+        data = calibrate.LossLikelihood([11.0, 12.0, 16.0], threshold=threshold)
+        return calibrate.fit(data, dist.Exponential(mean=5.0))
+
+    found = fit(10.0)
+    np.testing.assert_allclose([found.value.mean(), found.reported.mean()], [3, 13], rtol=1e-7)
+    assert "ground-up law (.value)" in str(found)
+    assert "reported from 10 up, use their law, .reported" in str(found)
+
+    # The mean excess is 13 - threshold, and the median excess log 2 times that.
+    median = jax.jit(jax.value_and_grad(lambda x: fit(x).reported.quantile(0.5)))
+    np.testing.assert_allclose(median(10.0), [10 + 3 * np.log(2), 1 - np.log(2)], rtol=1e-6)
+
+    whole = fit(None)
+    assert whole.reported is whole.value
+    assert "ground-up" not in str(whole)
+    with pytest.raises(ValueError, match="different thresholds"):
+        _ = fit([10.0, 10.0, 15.0]).reported
+    with pytest.raises(ValueError, match="Only the fit of a LossLikelihood"):
+        _ = calibrate.fit(lambda x: (x - 2) ** 2, 1.0).reported
+
+
+def test_a_fit_to_losses_holds_a_bound_and_a_shift_still():
+    guess = dist.Shifted(dist.Truncated(dist.Exponential(mean=5.0), lower=4.0), by=6.0)
+    found = calibrate.fit(calibrate.LossLikelihood([11.0, 12.0, 16.0]), guess)
+    assert found.names == ("law.law.mean",)
+    np.testing.assert_allclose(found.estimates, [3], rtol=1e-7)
