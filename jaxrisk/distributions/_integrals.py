@@ -4,6 +4,7 @@ By parts, E g(Z) - g(0) is the integral of g' against the tail above zero, less 
 head below it. Each side is treated as an upper tail, of Z or of -Z: `sign` says which.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import jax
@@ -25,6 +26,32 @@ _FAR = np.exp(0.3 * np.expm1(0.1 * np.arange(1, 60)))
 _DECAY = np.array([2.0, 5, 10, 16, 23, 31, 40, 50])
 
 
+def _rule(low: Array, high: Array, last: Array) -> tuple[Array, Array]:
+    """Gauss nodes and weights on each panel, in logarithms from `last` on."""
+    nodes, weights = gauss(_ORDER)
+    low, high = low[..., None], high[..., None]
+    far = low >= last
+    span = jnp.log(jnp.where(far, high, 1.0)) - jnp.log(jnp.where(far, low, 1.0))
+    x = jnp.where(far, low * jnp.exp(span * nodes), low + (high - low) * nodes)
+    return x, jnp.where(far, x * span, high - low) * weights
+
+
+def area_beyond(survival: Callable[[Array], Array], knots: Array, index: Array, x: Array) -> Array:
+    """The integral of a survival function S from each x >= 0 on, with one call of S.
+
+    `knots` rise from zero. Those below x are moved up to it, so one Gauss rule of a fixed shape
+    serves every x. Past the last edge e, a tail with the power `index` adds e S(e) / (index - 1).
+    """
+    edges = jnp.append(knots, knots[-1] * _FAR)
+    edges = jnp.where(edges > x[..., None], edges, x[..., None])
+    rule = _rule(edges[..., :-1], edges[..., 1:], knots[-1])
+    nodes, weights = (jax.lax.collapse(part, x.ndim) for part in rule)
+    end, is_power = edges[..., -1:], jnp.isfinite(index) & (index > 1)
+    remainder = jnp.where(is_power, end / (jnp.where(is_power, index, 2.0) - 1), 0.0)
+    nodes, weights = jnp.append(nodes, end, axis=-1), jnp.append(weights, remainder, axis=-1)
+    return jnp.where(index > 1, jnp.vecdot(weights, survival(nodes)), jnp.inf)
+
+
 class _Side:
     """Gauss panels over the positive values of `sign * Z`, in logarithms past the last knot."""
 
@@ -38,16 +65,8 @@ class _Side:
     def mass(self, x: Array, boost: ArrayLike = 0.0) -> Array:
         return self.law._beyond(self.sign * x, self.sign > 0, boost)
 
-    def rule(self, low: Array, high: Array) -> tuple[Array, Array]:
-        nodes, weights = gauss(_ORDER)
-        low, high = low[..., None], high[..., None]
-        far = low >= self.last
-        span = jnp.log(jnp.where(far, high, 1.0)) - jnp.log(jnp.where(far, low, 1.0))
-        x = jnp.where(far, low * jnp.exp(span * nodes), low + (high - low) * nodes)
-        return x, jnp.where(far, x * span, high - low) * weights
-
     def panels(self) -> tuple[Array, Array]:
-        return self.rule(self.edges[:-1], self.edges[1:])
+        return _rule(self.edges[:-1], self.edges[1:], self.last)
 
     def power_remainder(self, k: int, boosted_mass: Array) -> Array:
         """The integral of k x^(k-1) times a power tail from x on, given x^k times the tail at x."""
@@ -71,9 +90,10 @@ class _Side:
         edges = self.edges
         inside = clamp(x, 0.0, edges[-1]).ravel()
         panel = jnp.clip(jnp.searchsorted(edges, inside, side="right") - 1, 0, edges.size - 2)
-        nodes, weights = self.rule(
+        nodes, weights = _rule(
             jnp.concatenate([edges[:-1], edges[panel], inside]),
             jnp.concatenate([edges[1:], inside, edges[panel + 1]]),
+            self.last,
         )
         outside = jnp.append(jnp.where(x > edges[-1], x, edges[-1]), edges[-1])
         masses = self.mass(jnp.append(nodes, outside))

@@ -163,3 +163,36 @@ def rounded(start, rate, offset):
 )
 def test_bad_numbers_are_named(law, message):
     assert message in status(trace_functions(law)).message()
+
+
+@pytest.mark.parametrize(("width", "share"), [(1e-2, 0.5), (1e-4, 1e-2), (1e-6, 1e-4)])
+def test_a_steep_fall_in_a_users_function_is_resolved(width, share):
+    def survival(x):
+        return (1 - share) * jnp.exp(-x) + share * jax.nn.sigmoid((10 - x) / width)
+
+    x = np.array([0.0, 2.0, 9.99, 50.0])
+    expected = (1 - share) * np.exp(-x) + share * width * np.logaddexp(0, (10 - x) / width)
+    assert_allclose(dist.FromSurvival(survival).stop_loss(x), expected, rtol=1e-10)
+
+
+def test_a_users_stop_loss_and_its_slopes_at_a_few_points():
+    def stop_loss(x, power, cap):
+        law = dist.FromSurvival(lambda y: jnp.where(y < cap, (1 + y) ** -power, 0.0))
+        return law.stop_loss(x)
+
+    slopes = jax.jit(jax.vmap(jax.value_and_grad(stop_loss, (0, 1, 2)), (0, None, None)))
+    value, (by_x, by_power, by_cap) = slopes(np.array([-2.0, 0.0, 1.0, 5.0]), 2.0, 3.0)
+    assert_allclose(value, [2.75, 0.75, 0.25, 0], rtol=1e-12)
+    assert_allclose(by_x, [-1, -1, -0.25, 0], rtol=1e-10)
+    assert_allclose(by_power, [*[np.log(2) / 2 - 0.75] * 2, -0.25, 0], rtol=1e-10)
+    assert_allclose(by_cap, [1 / 16] * 3 + [0], rtol=1e-10)
+
+
+def test_a_users_function_that_rises_or_is_nan_is_named():
+    def message(bump, end):
+        law = dist.FromSurvival(lambda x: jnp.exp(-x) * (1 + bump * x**4) + 0 * jnp.sqrt(end - x))
+        return status(trace_functions(law)).message()
+
+    assert "which never rises" in message(0.1, 1e3)
+    assert "is nan at x = 8" in message(0.0, 5.0)
+    assert message(0.0, 1e3) == ""
