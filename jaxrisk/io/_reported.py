@@ -91,9 +91,10 @@ class Claims(NamedTuple):
             rate = float(given.reread(read_rate, {}))
             total = rate * mean * (1 if footing.is_reported else share)
             years = amounts.size / rate if self._is_counted() else self._years(sheet)
+            observed = amounts.sum() / years if years else None
             # The variance of a compound Poisson total is estimated by the sum of the squares.
-            seen = (amounts.sum() / years, np.linalg.norm(amounts) / years) if years else (None, 0)
-            rows.append((f"yearly total of {which}s{capped}", total, *seen))
+            error = np.linalg.norm(amounts) / years if years else None
+            rows.append((f"yearly total of {which}s{capped}", total, observed, error))
         for name, model, observed, error in rows:
             if observed is None:
                 continue
@@ -104,7 +105,7 @@ class Claims(NamedTuple):
                     stacklevel=1,
                 )
         if self.threshold is not None and not footing.is_reported:
-            rows.append(("mean of all losses", overall, None, 0))
+            rows.append(("mean of all losses", overall, None, None))
         return [row[:3] for row in rows]
 
     def _keys(self) -> list[str]:
