@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, finite_part
+from jaxrisk._numerics.arrays import as_float, clamp, finite_part, stored
 from jaxrisk._numerics.checks import Check, finite, positive
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
@@ -246,22 +246,26 @@ class LogNormal(_Family):
         slope = jnp.where(upper, 1.0, -1.0) / (self.sigma * math.sqrt(2))
         return erfc(slope * (jnp.log(x) - self.mu)) / 2
 
-    def _partial_means(self, x: ArrayLike, upper: ArrayLike) -> tuple[Array, Array]:
-        """E[Z; Z > x] where `upper` and E[Z; Z <= x] elsewhere, and x P(Z > x), for x > 0."""
+    def _partial_means(self, x: ArrayLike) -> Array:
+        """E[Z; Z > x], E[Z; Z <= x], x P(Z > x) and x P(Z <= x), for x > 0."""
         y = self._above_zero(x)
         z = (jnp.log(y) - self.mu) / self.sigma
-        biased = jnp.where(upper, 1.0, -1.0) * (z - self.sigma)
-        # One call for both, since each erfc is slow to compile.
-        share, tail = erfc(jnp.stack(jnp.broadcast_arrays(biased, z)) / math.sqrt(2)) / 2
-        return self._mean() * jnp.where(upper & (tail == 0), 0.0, share), y * tail
+        # One call for all four, since each erfc is slow to compile.
+        shares = erfc(jnp.stack([z - self.sigma, self.sigma - z, z, -z]) / math.sqrt(2)) / 2
+        return stored(shares * jnp.stack(jnp.broadcast_arrays(self._mean(), self._mean(), y, y)))
 
     def _stop_loss(self, x: ArrayLike) -> Array:
-        above, capped = self._partial_means(x, True)
-        return jnp.where(jnp.asarray(x) > 0, above - capped, self._mean() - x)
+        above, _, capped, _ = self._partial_means(x)
+        excess = jnp.where(capped == 0, 0.0, above - capped)  # The second term underflows first.
+        return jnp.where(jnp.asarray(x) > 0, excess, self._mean() - x)
 
     def _limited_mean(self, x: ArrayLike) -> Array:
-        below, capped = self._partial_means(x, False)
+        _, below, capped, _ = self._partial_means(x)
         return jnp.where(jnp.asarray(x) > 0, below + capped, x)
+
+    def _shortfall(self, x: ArrayLike) -> Array:
+        _, below, _, floor = self._partial_means(x)
+        return jnp.where(jnp.asarray(x) > 0, floor - below, 0.0)
 
     def _log_density_above_zero(self, x: Array) -> Array:
         z = (jnp.log(x) - self.mu) / self.sigma

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, finite_part, optional_float, require_scalar
+from jaxrisk._numerics.arrays import clamp, finite_part, optional_float, require_scalar, stored
 from jaxrisk._numerics.checks import Check
 from jaxrisk.distributions import _integrals
 from jaxrisk.distributions._discrete import Discrete
 from jaxrisk.distributions._inversion import gaps
 from jaxrisk.distributions._law import End, Law, require_law
 from jaxrisk.distributions._shifted import Shifted
-from jaxrisk.distributions._special import boost_where
+from jaxrisk.distributions._special import boost_where, is_unboosted
 
 _LEAST = 1e-250  # A smaller probability leaves no room in floating point for a tail under it.
 _NARROWEST = 1e-7  # A difference this much smaller than its terms still has nine digits.
@@ -95,7 +95,14 @@ class Truncated(Law):
         endless = jnp.where(upper == top, 0.0, self.law._mass())
         if (self.upper if top else self.lower) is None:
             return endless
-        mass = self.law._beyond(finite_part(bound), upper, boost_where(jnp.isfinite(bound), boost))
+        if is_unboosted(boost) and self.lower is not None and self.upper is not None:
+            # The same call gives both sides of both bounds, so it is compiled once for all uses.
+            bounds = finite_part(jnp.stack([self.lower, self.lower, self.upper, self.upper]))
+            masses = stored(self.law._beyond(bounds, np.array([True, False, True, False])))
+            mass = jnp.where(upper, masses[2 * top], masses[2 * top + 1])
+        else:
+            boost = boost_where(jnp.isfinite(bound), boost)
+            mass = self.law._beyond(finite_part(bound), upper, boost)
         return jnp.where(jnp.isfinite(bound), mass, endless)
 
     def _by_tails(self, top: bool) -> ArrayLike:
@@ -209,7 +216,7 @@ class Truncated(Law):
                 return self._conditional(self.law._stop_loss(low))
             return self._conditional(_integrals.area(self.law, low, high))
         endless, top = jnp.isinf(self.upper), finite_part(self.upper)
-        rest = jnp.where(endless, 1.0, self.law._cdf(top))
+        rest = self._cut_off(False) + self._probability()
         end = jnp.where(endless, low, top) if high is None else high
         found = _integrals.area(
             self.law, low, end, self._cut_off(True), rest, endless=endless & (high is None)
