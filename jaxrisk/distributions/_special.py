@@ -162,7 +162,7 @@ def _by_recurrence(a: Array, x: Array, upper: Array) -> Array:
         Q(a, x) = K / (x + 1 - a - 1 (1 - a) / (x + 3 - a - 2 (2 - a) / (x + 5 - a - ...)))
 
     See Press et al., Numerical Recipes, section 6.2. At a fixed length they need no exponential
-    for each term, and take a tenth of the time of `incomplete_gamma`, and less of JAX's own.
+    for each term, and take a tenth of the time of `incomplete_gamma`.
     """
     split = jnp.maximum(jax.lax.stop_gradient(a), 2.5)
     lower = x < split
