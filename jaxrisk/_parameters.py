@@ -1,6 +1,7 @@
 """The numbers of a model under readable names, such as "active→dead.b", and where each may lie."""
 
 import difflib
+import functools
 import itertools
 import math
 import re
@@ -32,6 +33,7 @@ class _Rule(NamedTuple):
     name: str | None = None  # In place of the field's own. Empty to leave the field out of a name.
     axes: tuple[str | None, ...] = ()  # The fields that label the entries.
     is_data: bool = False  # It counts as a parameter only if asked for by name.
+    is_held: bool = False  # A fit to losses moves it only if asked to: it is an edge of the law.
     is_apart: bool = False  # The name of what holds it does not pick it.
     is_free: Callable[..., bool] = lambda shape, index: True
     complete: Callable[[Array], Array] | None = None  # Fills in the entries that are not free.
@@ -67,6 +69,8 @@ _RULES: dict[type, dict[str, _Rule]] = {
     dist.Layer: _positive("deductible", "limit"),
     dist.Mixture: {"weights": _SHARES},
     dist.PhaseType: {"initial": _SHARES},
+    dist.Shifted: {"by": _Rule(is_held=True)},
+    dist.Truncated: dict.fromkeys(["lower", "upper"], _Rule(is_held=True)),
     dist.Spliced: {"tail_probability": _Rule(0.0, 1.0)},
     life.Basis: {"intensities": _UNNAMED},
     life.ByDuration: {"function": _UNNAMED},
@@ -127,16 +131,17 @@ class Parameters(Generic[Model]):
             for leaf, group in itertools.groupby(self._entries, lambda entry: entry.leaf)
             if (run := list(group))
         ]
-        self.values: Float[Array, " parameter"] = jnp.concatenate(
-            [self._leaves[leaf].ravel()[positions] for leaf, positions, _ in self._runs]
-        )
+        # Outside `jit`, JAX would compile each of these small steps.
+        xp = jnp if is_traced(self._leaves) else np
+        parts = [xp.asarray(self._leaves[leaf]).ravel()[at] for leaf, at, _ in self._runs]
+        self.values: Float[Array, " parameter"] = jax.device_put(xp.concatenate(parts))
 
     def model(self, values: Array) -> Model:
         """The model with these values in place of its own."""
         leaves, start = list(self._leaves), 0
         for leaf, positions, rule in self._runs:
-            old, chosen = leaves[leaf], values[start : start + len(positions)]
-            leaves[leaf] = old.ravel().at[positions].set(chosen).reshape(old.shape)
+            old = leaves[leaf]
+            leaves[leaf] = _with_entries(old, positions, values, start + np.arange(len(positions)))
             if rule.complete is not None:
                 # A sum that was wrong stays wrong, for the solver to refuse.
                 defect = jax.lax.stop_gradient(old - rule.complete(old))
@@ -144,9 +149,20 @@ class Parameters(Generic[Model]):
             start += len(positions)
         return jax.tree.unflatten(self._structure, leaves)
 
+    def without_held(self) -> list[str]:
+        """The names of those that a fit to losses moves by default."""
+        return [entry.name for entry in self._entries if not entry.rule.is_held]
+
     def places(self, chosen: Choice) -> list[int]:
         """Where some of these parameters stand in the vector."""
         return [self.names.index(entry.name) for entry in _choose(self._entries, chosen)]
+
+
+@functools.partial(jax.jit, inline=True)
+def _with_entries(old: Array, positions: Array, values: Array, sources: Array) -> Array:
+    if not old.ndim:
+        return values[sources[0]].astype(old.dtype)
+    return old.ravel().at[positions].set(values[sources]).reshape(old.shape)
 
 
 def named_leaves(tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> list[tuple[str, Any]]:

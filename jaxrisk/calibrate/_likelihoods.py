@@ -5,10 +5,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import as_float, finite_part
+from jaxrisk._numerics.arrays import as_float, finite_part, is_traced
 from jaxrisk._numerics.checks import Check, Status, checked
 from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.undefined import undefined_slope
@@ -22,8 +23,9 @@ class Likelihood(eqx.Module):
 
 def _columns(**given: Any) -> list[Array]:
     arrays = {name: as_float(value, name) for name, value in given.items()}
+    xp = jnp if is_traced(arrays) else np  # JAX would compile each step for each new length.
     try:
-        columns = [x.ravel() for x in jnp.broadcast_arrays(*arrays.values())]
+        columns = [jax.device_put(x.ravel()) for x in xp.broadcast_arrays(*arrays.values())]
     except (TypeError, ValueError):
         shapes = ", ".join(f"{name} has shape {x.shape}" for name, x in arrays.items())
         raise ValueError(f"{shapes}; give one number for all rows, or one for each.") from None
@@ -110,6 +112,9 @@ class LossLikelihood(Likelihood):
     Only losses that reach `threshold` were reported, and a loss at its `cap` is known only to be
     at least that. Either is one number, or one for each loss. So a loss x adds
     -log(f(x) / S(threshold)), with S(cap) in place of f(x) if it was capped.
+
+    The fit's `value` is then the ground-up law, of all losses whether reported or not. The law that
+    goes with the rate of reported claims is the fit's `reported`.
 
     >>> from jaxrisk import calibrate, distributions as dist
     >>> losses = calibrate.LossLikelihood([12.0, 17.0, 30.0], threshold=10.0, cap=30.0)

@@ -10,19 +10,23 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, finite_part
+from jaxrisk._numerics.arrays import as_float, clamp, finite_part, stored
 from jaxrisk._numerics.checks import Check, finite, positive
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (
     boosted,
+    cumulative_hazard,
+    gamma_mass,
     horner,
     incomplete_gamma,
+    is_unboosted,
     log_gamma_kernel,
 )
 
 # Cumulative hazards at which to cut a law: from nearly nothing to a tail of 1e-43.
 HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
+_MANY = 256  # Fewer points do not repay the compiling of a second formula.
 
 
 def graded(body: Array, size: Array) -> Array:
@@ -43,6 +47,11 @@ class _Family(Law):
     @abc.abstractmethod
     def _log_density_above_zero(self, x: Array) -> Array: ...
 
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        """P(Z > x) where `upper`, and P(Z <= x) elsewhere, for x > 0."""
+        head, log_tail = self._split(x)
+        return jnp.where(upper, jnp.exp(log_tail), head)
+
     def _density_at_zero(self) -> Array:
         return jnp.zeros(())
 
@@ -53,8 +62,11 @@ class _Family(Law):
         return jnp.where(jnp.asarray(x) > 0, x, jax.lax.stop_gradient(self._size()))
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
-        head, log_tail = self._split(self._above_zero(x))
         start = jnp.where(x == 0, x, 0.0) * finite_part(self._density_at_zero())
+        if is_unboosted(boost):
+            at_zero = jnp.where(upper, 1 - start + start**2 / 2, start)
+            return jnp.where(x > 0, self._unboosted(self._above_zero(x), upper), at_zero)
+        head, log_tail = self._split(self._above_zero(x))
         head, log_tail = jnp.where(x > 0, head, start), jnp.where(x > 0, log_tail, -start)
         tail = jnp.exp(log_tail + jnp.where(upper, boost, 0.0))
         return jnp.where(upper, tail, boosted(head, jnp.where(upper | (x <= 0), 0.0, boost)))
@@ -118,6 +130,11 @@ class Gamma(_Family):
 
     def _split(self, x: Array, *, biased: bool = False) -> tuple[Array, Array]:
         return incomplete_gamma(self.shape + biased, self._standard(x))
+
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        if x.size < _MANY:
+            return super()._unboosted(x, upper)
+        return gamma_mass(self.shape, self._standard(x), jnp.asarray(upper))
 
     def _log_density_above_zero(self, x: Array) -> Array:
         return log_gamma_kernel(self.shape, self._standard(x)) - jnp.log(x)
@@ -196,6 +213,9 @@ class Weibull(_Family):
     def _quantile(self, p: ArrayLike) -> Array:
         return self.scale * (-jnp.log1p(-jnp.asarray(p))) ** (1 / self.shape)
 
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        return self.scale * cumulative_hazard(mass, upper) ** (1 / self.shape)
+
 
 class LogNormal(_Family):
     """The law of exp(mu + sigma N), where N is standard normal.
@@ -222,6 +242,31 @@ class LogNormal(_Family):
         log_tail = jnp.where(z < 20, jnp.log(erfc(near / math.sqrt(2)) / 2), asymptotic)
         return erfc(-z / math.sqrt(2)) / 2, log_tail
 
+    def _unboosted(self, x: Array, upper: ArrayLike) -> Array:
+        slope = jnp.where(upper, 1.0, -1.0) / (self.sigma * math.sqrt(2))
+        return erfc(slope * (jnp.log(x) - self.mu)) / 2
+
+    def _partial_means(self, x: ArrayLike) -> Array:
+        """E[Z; Z > x], E[Z; Z <= x], x P(Z > x) and x P(Z <= x), for x > 0."""
+        y = self._above_zero(x)
+        z = (jnp.log(y) - self.mu) / self.sigma
+        # One call for all four, since each erfc is slow to compile.
+        shares = erfc(jnp.stack([z - self.sigma, self.sigma - z, z, -z]) / math.sqrt(2)) / 2
+        return stored(shares * jnp.stack(jnp.broadcast_arrays(self._mean(), self._mean(), y, y)))
+
+    def _stop_loss(self, x: ArrayLike) -> Array:
+        above, _, capped, _ = self._partial_means(x)
+        excess = jnp.where(capped == 0, 0.0, above - capped)  # The second term underflows first.
+        return jnp.where(jnp.asarray(x) > 0, excess, self._mean() - x)
+
+    def _limited_mean(self, x: ArrayLike) -> Array:
+        _, below, capped, _ = self._partial_means(x)
+        return jnp.where(jnp.asarray(x) > 0, below + capped, x)
+
+    def _shortfall(self, x: ArrayLike) -> Array:
+        _, below, _, floor = self._partial_means(x)
+        return jnp.where(jnp.asarray(x) > 0, floor - below, 0.0)
+
     def _log_density_above_zero(self, x: Array) -> Array:
         z = (jnp.log(x) - self.mu) / self.sigma
         return -(z**2) / 2 - jnp.log(x) - jnp.log(self.sigma * math.sqrt(2 * math.pi))
@@ -242,3 +287,6 @@ class LogNormal(_Family):
 
     def _quantile(self, p: ArrayLike) -> Array:
         return jnp.exp(self.mu + self.sigma * ndtri(p))
+
+    def _inverse(self, mass: Array, upper: Array) -> Array:
+        return jnp.exp(self.mu + jnp.where(upper, -1.0, 1.0) * self.sigma * ndtri(mass))
