@@ -37,6 +37,14 @@ def as_float(value: Any, name: str) -> Array:
         ) from None
 
 
+def as_known_float(value: Any, name: str) -> Array:
+    """Like `as_float`, but a constant stays known under `jit`, where it can decide the method."""
+    if is_traced(value):
+        return as_float(value, name)
+    with jax.ensure_compile_time_eval():
+        return as_float(value, name)
+
+
 def optional_float(value: Any, name: str) -> Array | None:
     return None if value is None else as_float(value, name)
 

@@ -14,7 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.elements import Elements, legendre_rows
-from jaxrisk._numerics.polynomials import gauss, legendre_derivative, values_to_legendre
+from jaxrisk._numerics.polynomials import (
+    gauss,
+    legendre_derivative,
+    legendre_sums,
+    values_to_legendre,
+)
 from jaxrisk._numerics.tails import Tail
 
 
@@ -28,10 +33,12 @@ def projected_tail(elements: Elements, tail: Tail) -> Float[Array, " node"]:
     return elements.from_moments(tail.moments(edges[:-1], edges[1:], containing, elements.order))
 
 
-def shift_form(elements: Elements, tail: Tail) -> Float[Array, "node node"]:
+def shift_form(
+    elements: Elements, tail: Tail
+) -> tuple[Float[Array, "node node"], Float[Array, " node"]]:
     """∫ p(x) E[q(x - Z) - q(x)] dx for the nodal polynomials, taken as zero outside the mesh.
 
-    The transpose is the form for x + Z.
+    The transpose is the form for x + Z. `projected_tail` comes with it, from the same moments.
     """
     count, order = elements.count, elements.order
     row, column = np.tril_indices(count)
@@ -44,20 +51,18 @@ def shift_form(elements: Elements, tail: Tail) -> Float[Array, "node node"]:
         jnp.where(row_is_longer, rights_meet, lefts_meet),
         gaps[row + 1, column],
     ]
-    containing = functools.partial(_stretches_containing, gaps)
-    low, high = jnp.concatenate(cuts[:-1]), jnp.concatenate(cuts[1:])
-    enter, slide, leave = tail.moments(low, high, containing, 2 * order - 1).reshape(
-        3, row.size, -1
+    low, high = (
+        jnp.concatenate([*x, y]) for x, y in ((cuts[:-1], gaps[:-1, 0]), (cuts[1:], gaps[1:, 0]))
     )
+    moments = tail.moments(low, high, functools.partial(_containing, gaps), 2 * order - 1)
+    enter, slide, leave = moments[:-count].reshape(3, row.size, -1)
 
     widths = elements.widths[row], elements.widths[column]
     shorter = jnp.where(row_is_longer, widths[1], widths[0])
     row_share, column_share = shorter / widths[0], shorter / widths[1]
     entering, leaving = _overlap_slopes(order)
-    start_of_row, start_of_column = (
-        _restriction(row_share, order),
-        _restriction(column_share, order),
-    )
+    starts = _restriction(jnp.append(row_share, column_share), order)
+    start_of_row, start_of_column = starts.reshape(2, -1, order, order)
     mirror = (-1.0) ** np.add.outer(np.arange(order), np.arange(order))
     blocks = start_of_row @ jnp.tensordot(enter, entering, 1) @ (start_of_column * mirror).mT
     blocks += (start_of_row * mirror) @ jnp.tensordot(leave, leaving, 1) @ start_of_column.mT
@@ -65,11 +70,15 @@ def shift_form(elements: Elements, tail: Tail) -> Float[Array, "node node"]:
 
     modes = values_to_legendre(order)
     form = jnp.zeros((count, count, order, order)).at[row, column].set(modes.T @ blocks @ modes)
-    return form.transpose(0, 2, 1, 3).reshape(count * order, count * order)
+    form = form.transpose(0, 2, 1, 3).reshape(count * order, count * order)
+    return form, elements.from_moments(moments[-count:, :order])
 
 
-def _stretches_containing(gaps: Array, z: Array) -> Array:
-    """Each overlap at shift z starts at the left edge of either the row or the shifted column."""
+def _containing(gaps: Array, z: Array) -> Array:
+    """The stretches that hold each shift z, and then the element that does.
+
+    Each overlap starts at the left edge of either the row or the shifted column.
+    """
     count = gaps.shape[0] - 1
     each = jnp.broadcast_to(jnp.arange(count), (z.size, count))
     passed = gaps <= z[:, None, None]
@@ -81,7 +90,8 @@ def _stretches_containing(gaps: Array, z: Array) -> Array:
         gaps[row + 1, column + 1] <= z[:, None]
     )
     pairs = count * (count + 1) // 2
-    return jnp.where(real, stretch * pairs + row * (row + 1) // 2 + column, 3 * pairs)
+    found = jnp.where(real, stretch * pairs + row * (row + 1) // 2 + column, 3 * pairs + count)
+    return jnp.column_stack([found, 3 * pairs + passed[:, :, 0].sum(axis=1) - 1])
 
 
 @functools.cache
@@ -114,8 +124,9 @@ def _sliding(moments: Array, share: Array, row_is_longer: Array) -> Array:
     shift_weights = moments @ values_to_legendre(order)
     offsets = jnp.where(row_is_longer[:, None], nodes, 1 - nodes)
     share = share[:, None, None]
-    longer = legendre_rows((1 - share) * offsets[:, :, None] + share * nodes, order)
-    longer = jnp.sum(longer * shift_weights[:, :, None], axis=2)
+    points = ((1 - share) * offsets[:, None, :] + share * nodes[:, None]).reshape(-1, order)
+    longer = legendre_sums(points.T, jnp.repeat(shift_weights, order, axis=0).T, order)
+    longer = longer.reshape(-1, order, order)
     shorter = np.polynomial.legendre.legvander(2 * nodes - 1, order - 1) * weights[:, None]
-    blocks = share * jnp.einsum("mi,mpt,tj->pij", legendre_derivative(order), longer, shorter)
+    blocks = share * jnp.einsum("mi,ptm,tj->pij", legendre_derivative(order), longer, shorter)
     return jnp.where(row_is_longer[:, None, None], blocks, -blocks.mT)

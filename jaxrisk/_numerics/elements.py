@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -19,14 +18,22 @@ from jaxrisk._numerics.polynomials import (
 
 
 def legendre_rows(x: Float[Array, "*shape"], count: int) -> Float[Array, "count *shape"]:
-    """The Legendre polynomials of [0, 1], by a loop, which compiles fast at any degree."""
+    """The Legendre polynomials of [0, 1], as products over their roots, which make one kernel."""
+    y, shape = 2 * x - 1, (count,) + (1,) * x.ndim
+    values = jnp.where(np.arange(count).reshape(shape) % 2, y, 1.0)
+    for slopes, offsets in _factors(count):
+        values *= slopes.reshape(shape) * y**2 + offsets.reshape(shape)
+    return values
 
-    def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        lower, current = pair
-        return (current, ((2 * n + 1) * (2 * x - 1) * current - n * lower) / (n + 1)), current
 
-    start = jnp.zeros_like(x), jnp.ones_like(x)
-    return jax.lax.scan(advance, start, jnp.arange(count, dtype=float))[1]
+@functools.cache
+def _factors(count: int) -> np.ndarray:
+    """For each pair of roots ±r of each polynomial, (y² - r²) / (1 - r²) as a slope and offset."""
+    slopes = np.zeros(((count - 1) // 2, count))
+    for degree in range(2, count):
+        roots = 2 * gauss(degree)[0][: degree // 2] - 1
+        slopes[: roots.size, degree] = 1 / (1 - roots**2)
+    return np.stack([slopes, 1 - slopes], axis=1)
 
 
 class _Reference(NamedTuple):

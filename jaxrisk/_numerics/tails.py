@@ -9,6 +9,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrisk._numerics.arrays import clamp, divide
@@ -16,6 +17,7 @@ from jaxrisk._numerics.polynomials import (
     gauss,
     gauss_panels,
     legendre_derivative,
+    legendre_sums,
     values_to_legendre,
 )
 
@@ -90,8 +92,10 @@ class Tail(eqx.Module):
         """Nodes and weights that integrate against the measure."""
         if not self.series.size:
             return self.atoms, self.masses
-        nodes, weights = gauss_panels(self.knots, 8)
-        weights = weights * self.density(nodes)
+        nodes = gauss_panels(self.knots, 8)[0]
+        vander = np.polynomial.legendre.legvander(2 * gauss(8)[0] - 1, _TERMS - 1)
+        weights = -self.series @ (gauss(8)[1][:, None] * vander @ legendre_derivative(_TERMS)).T
+        weights = jnp.where(jnp.diff(self.knots)[:, None] > 0, weights, 0.0)
         return jnp.append(nodes, self.atoms), jnp.append(weights, self.masses)
 
     def moments(
@@ -145,15 +149,8 @@ class Tail(eqx.Module):
             length * weights * self._evaluate(self.series, panel, start[:, None] + length * nodes)
         )
         first, last = divide(start - a, b - a)[:, None], divide(stop - a, b - a, 1.0)[:, None]
-        y = 2 * (first + (last - first) * nodes) - 1
-
-        def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-            lower, current = pair
-            return (current, ((2 * n + 1) * y * current - n * lower) / (n + 1)), current.sum(axis=1)
-
-        degrees = jnp.arange(count, dtype=float)
-        _, parts = jax.lax.scan(advance, (jnp.zeros_like(y), weights), degrees)
-        return jax.ops.segment_sum(parts.T, interval, low.size)
+        parts = legendre_sums(first.T + (last - first).T * nodes[:, None], weights.T, count)
+        return jax.ops.segment_sum(parts, interval, low.size)
 
     def _atomic_moments(self, low: Array, high: Array, containing: Containing, count: int) -> Array:
         held = containing(self.atoms)

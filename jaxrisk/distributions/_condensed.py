@@ -8,17 +8,20 @@ its mass times its width, so the groups are chosen to make that product even. No
 import functools
 from collections.abc import Iterable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.arrays import divide, is_traced
 from jaxrisk._numerics.checks import Check, Status
-from jaxrisk.distributions._discrete import _Atomic
+from jaxrisk.distributions._discrete import Empirical, _Atomic
 from jaxrisk.distributions._idle import has_shares
 from jaxrisk.distributions._law import Law
+from jaxrisk.distributions._scaled import Scaled
 
-_GROUPS = 2048
+_GROUPS = 1024
+_MOST_ATOMS = 20_000
 _BINS = 2**16  # The groups are made of these, which are even on a logarithmic scale.
 
 
@@ -35,15 +38,32 @@ class Condensed(_Atomic):
         return self.values, self.masses
 
 
-def is_large_sample(law: Law) -> bool:
-    if law._continuous or has_shares(law):
-        return False
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(law)) > 16 * _GROUPS
+def condensed(law: Law, name: str, is_early: bool) -> Law:
+    """`law`, condensed if it is a very large sample. `name` is for messages.
+
+    Early is before a batch is split into scenarios, so that they share the work. A law that may
+    differ between them has to wait, since each scenario would hold a copy of the sample.
+    """
+    size = sum(jnp.size(leaf) for leaf in jax.tree.leaves(law))
+    if size <= _MOST_ATOMS or law._continuous or has_shares(law):
+        return law
+    if isinstance(law, Scaled):
+        return eqx.tree_at(lambda x: x.law, law, condensed(law.law, f"{name}.law", is_early))
+    if not is_traced(law):
+        with jax.ensure_compile_time_eval():
+            return _condensed(law, name)
+    return law if is_early and not isinstance(law, Empirical) else _condensed(law, name)
+
+
+def grain(law: Law) -> Array:
+    if isinstance(law, Scaled):
+        return grain(law.law)
+    return law.grain if isinstance(law, Condensed) else jnp.zeros(())
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def condensed(law: Law, name: str) -> Condensed:
-    """Its derivatives follow each group's mean and spread. `name` is for messages."""
+def _condensed(law: Law, name: str) -> Condensed:
+    """Its derivatives follow each group's mean and spread."""
     values, masses = law._atoms()
     size = jax.lax.stop_gradient(law._size())
     group = _groups(*jax.lax.stop_gradient((values, masses)), size)
@@ -70,8 +90,8 @@ def condensed(law: Law, name: str) -> Condensed:
         total(jnp.maximum(offsets[0, group] - apart, 0)),
         total(jnp.maximum(apart - offsets[1, group], 0)),
     )
-    grain = jax.lax.stop_gradient(jnp.maximum(below, above).max() / size)
-    return Condensed(nodes.ravel(), weights.ravel(), grain, Status.of(law._checks(name)))
+    worst = jax.lax.stop_gradient(jnp.maximum(below, above).max() / size)
+    return Condensed(nodes.ravel(), weights.ravel(), worst, Status.of(law._checks(name)))
 
 
 def _groups(values: Array, masses: Array, size: Array) -> Int[Array, " atom"]:

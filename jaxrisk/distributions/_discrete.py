@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, divide
+from jaxrisk._numerics.arrays import as_float, as_known_float, divide
 from jaxrisk._numerics.checks import Check
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._law import End, Law
@@ -76,7 +76,7 @@ class Discrete(_Atomic):
         values: ArrayLike | Sequence[ArrayLike],
         probabilities: ArrayLike | Sequence[ArrayLike],
     ) -> None:
-        self.values = as_float(values, "values")
+        self.values = as_known_float(values, "values")
         self.probabilities = as_float(probabilities, "probabilities")
         require_vector(self.values, "values")
         require_vector(self.probabilities, "probabilities", self.values.size)
@@ -101,7 +101,7 @@ class Empirical(_Atomic):
     values: Array
 
     def __init__(self, sample: ArrayLike | Sequence[ArrayLike]) -> None:
-        self.values = as_float(sample, "sample")
+        self.values = as_known_float(sample, "sample")
         require_vector(self.values, "sample")
 
     def _checks(self, name: str) -> Iterable[Check]:

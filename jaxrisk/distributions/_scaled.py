@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, divide
+from jaxrisk._numerics.arrays import as_known_float, clamp, divide
 from jaxrisk._numerics.checks import Check, finite
 from jaxrisk.distributions import _inversion
 from jaxrisk.distributions._law import End, Law, require_law
@@ -25,7 +25,7 @@ class Scaled(Law):
     factor: Array
 
     def __init__(self, law: Law, *, factor: ArrayLike) -> None:
-        self.law, self.factor = require_law(law, "law"), as_float(factor, "factor")
+        self.law, self.factor = require_law(law, "law"), as_known_float(factor, "factor")
 
     def _checks(self, name: str) -> Iterable[Check]:
         yield from self.law._checks(f"{name}.law")

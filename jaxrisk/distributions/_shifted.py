@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, finite_part
+from jaxrisk._numerics.arrays import as_known_float, finite_part
 from jaxrisk._numerics.checks import Check, finite
 from jaxrisk.distributions._integrals import typical_size
 from jaxrisk.distributions._law import End, Law, require_law
@@ -27,7 +27,7 @@ class Shifted(Law):
     by: Array
 
     def __init__(self, law: Law, *, by: ArrayLike) -> None:
-        self.law, self.by = require_law(law, "law"), as_float(by, "by")
+        self.law, self.by = require_law(law, "law"), as_known_float(by, "by")
 
     def _checks(self, name: str) -> Iterable[Check]:
         yield from self.law._checks(f"{name}.law")

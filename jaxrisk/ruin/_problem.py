@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
-from jaxrisk.distributions._condensed import Condensed
+from jaxrisk.distributions._condensed import grain
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain
 from jaxrisk.ruin._model.surplus import Surplus
@@ -33,7 +33,7 @@ class Problem(eqx.Module):
     @classmethod
     def of(cls, request: Request) -> "Problem":
         chain, payoff, horizon = _chain(request), request.payoff, request.horizon
-        sizes, is_atomic, is_light, grain = jax.lax.stop_gradient(chain).map(_about_claims)
+        sizes, is_atomic, is_light, grains = jax.lax.stop_gradient(chain).map(_about_claims)
         is_atomic, tolerance = is_atomic.any(), request.tolerance
         is_classical = horizon is None and payoff.is_plain and chain.is_classical()
         if tolerance is None:
@@ -45,7 +45,7 @@ class Problem(eqx.Module):
         accuracy = tolerance, jnp.where(is_atomic, 1000, 100) * tolerance, floor
         return cls(
             *(chain, chain.start(request.regime)[0], payoff, horizon),
-            *(sizes, is_atomic, grain.max(), *jax.lax.stop_gradient(accuracy)),
+            *(sizes, is_atomic, grains.max(), *jax.lax.stop_gradient(accuracy)),
             request.resolution,
         )
 
@@ -78,8 +78,7 @@ def _about_claims(surplus: Surplus) -> tuple[Array, Array, Array, Array]:
     if law is None:
         return zero, no, no, zero
     values, masses = law._atoms()
-    grain = law.grain if isinstance(law, Condensed) else zero
-    return law._size(), jnp.any((masses > 0) & (values != 0)), law._mgf_bound() > 0, grain
+    return law._size(), jnp.any((masses > 0) & (values != 0)), law._mgf_bound() > 0, grain(law)
 
 
 def input_status(request: Request) -> Status:

@@ -13,8 +13,7 @@ from jaxrisk._numerics.arrays import is_traced, optional_float, require_count, r
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.functions import Function, trace_functions
 from jaxrisk._numerics.names import require_settings
-from jaxrisk.distributions import Empirical, Law
-from jaxrisk.distributions._condensed import condensed, is_large_sample
+from jaxrisk.distributions._condensed import condensed
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._model.surplus import Surplus
@@ -124,25 +123,16 @@ class Request(eqx.Module):
 
 
 def condense(model: Model, is_early: bool = False) -> Model:
-    """The model with each very large sample of claims condensed.
-
-    Early is before a batch is split into scenarios, so that they share the work. A law that may
-    differ between them has to wait, since each scenario would hold a copy of the sample.
-    """
+    """The model with each very large sample of claims `condensed`."""
 
     def is_holder(node: Any) -> bool:
         return isinstance(node, Surplus | Renewal | Cox)
 
     def condense_claims(node: Any) -> Any:
-        law: Law | None = node.claims if is_holder(node) else None
-        if law is None or not is_large_sample(law):
+        law = node.claims if is_holder(node) else None
+        if law is None or (new := condensed(law, "claims", is_early)) is law:
             return node
-        if is_early and is_traced(law) and not isinstance(law, Empirical):
-            return node
-        if is_traced(law):
-            return eqx.tree_at(lambda x: x.claims, node, condensed(law, "claims"))
-        with jax.ensure_compile_time_eval():
-            return eqx.tree_at(lambda x: x.claims, node, condensed(law, "claims"))
+        return eqx.tree_at(lambda x: x.claims, node, new)
 
     return jax.tree.map(condense_claims, model, is_leaf=is_holder)
 

@@ -1,8 +1,8 @@
 """The capital, the premium, the curve and their sensitivities, all from one compiled program.
 
 Each public solver compiles a program of its own, with its search inside. That suits a batch. For a
-single model it is quicker to compile only ψ with its gradient, and to run Newton's method in Python.
-A target holds ψ fixed, so that gradient also gives the sensitivities of the capital and the premium.
+single model it is quicker to compile only ψ with its gradient, and run Newton's method in Python.
+A target holds ψ fixed, so that gradient also gives the sensitivities of the capital and premium.
 """
 
 import dataclasses

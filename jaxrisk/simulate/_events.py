@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrisk._numerics.functions import Function
 from jaxrisk.distributions import Law
 from jaxrisk.ruin import Surplus
+from jaxrisk.ruin._equations.jumps import Factor, Jump
 from jaxrisk.ruin._model.chain import Chain
 
 T = TypeVar("T")
@@ -101,9 +102,9 @@ class Arrivals(eqx.Module):
             if surplus.claims is not None:
                 size = surplus.claims._sample(key, ()) * surplus._claim_scale(t)
                 claim = jnp.where(kind == 0, size, claim)
-            for number, (_, assets, prices) in enumerate(_economic_jumps(surplus), start=1):
+            for number, jump in enumerate(_economic_jumps(surplus), start=1):
                 first, second = jax.random.split(key)
-                ratio = _draw(assets, first) / _draw(prices, second)
+                ratio = _draw(jump.assets, first) / _draw(jump.prices, second)
                 factor = jnp.where(kind == number, ratio, factor)
             return kind == 0, claim, factor, _total(rates)
 
@@ -117,21 +118,12 @@ class Arrivals(eqx.Module):
         return Event(is_claim, claim, factor, level * chain.width + regime, is_bounded)
 
 
-Factor = Array | Law | None
-
-
-def _economic_jumps(surplus: Surplus) -> list[tuple[Array, Factor, Factor]]:
-    """Each kind's rate, its factor on assets and its factor on prices."""
-    jumps: list[tuple[Array, Factor, Factor]] = []
-    if (assets := surplus.investment) is not None and assets.jump_rate is not None:
-        jumps.append((assets.jump_rate, assets.jump_factor, None))
-    if (prices := surplus.inflation) is not None and prices.jump_rate is not None:
-        jumps.append((prices.jump_rate, None, prices.jump_factor))
-    return jumps + [(x.rate, x.investment, x.inflation) for x in surplus.shocks]
+def _economic_jumps(surplus: Surplus) -> list[Jump]:
+    return [term for term in surplus._terms() if isinstance(term, Jump)]
 
 
 def _rates(surplus: Surplus, t: Array) -> Array:
-    return jnp.stack([surplus._claim_rate(t), *(jump[0] for jump in _economic_jumps(surplus))])
+    return jnp.stack([surplus._claim_rate(t), *(jump.rate for jump in _economic_jumps(surplus))])
 
 
 def _switching(chain: Chain, state: Array, t: Array) -> Float[Array, " width"]:

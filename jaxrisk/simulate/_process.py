@@ -13,12 +13,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrisk._numerics.checks import Check, Status, non_negative, positive
 from jaxrisk.ruin import Cox, Renewal, Surplus
+from jaxrisk.ruin._equations.claims import Claims
+from jaxrisk.ruin._equations.jumps import Jump
+from jaxrisk.ruin._equations.premium import Premium
+from jaxrisk.ruin._equations.returns import Returns
+from jaxrisk.ruin._equations.term import require_terms
+from jaxrisk.ruin._equations.volatility import Volatility
 from jaxrisk.ruin._model.chain import Chain, Model
 from jaxrisk.simulate import _steps
 from jaxrisk.simulate._arrivals import Periods, Renewals
 from jaxrisk.simulate._events import Arrivals, Schedule, in_state
 from jaxrisk.simulate._motion import move
 
+_TERMS = Premium, Volatility, Claims, Returns, Jump
 _LOOKS = 16385  # Times at which functions of time are checked, and searched for their peaks.
 
 
@@ -70,6 +77,7 @@ class Process(eqx.Module):
                 arrivals = Renewals(model) if isinstance(model, Renewal) else Periods(model)
                 model = model._poisson()
         chain = Chain.of(model)
+        require_terms(chain.terms(), _TERMS, "The simulator does not take {}.")
         times = horizon * jnp.linspace(0.0, 1.0, _LOOKS if chain.varies_in_time() else 1)
         initial, start_checks = chain.start(regime)
         checks = [*checks, non_negative("horizon", horizon), *chain.checks(times), *start_checks]

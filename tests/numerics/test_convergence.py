@@ -26,7 +26,7 @@ def test_elements_converge_at_their_order(order):
         elements, none = Elements(edges, order), jnp.zeros(0)
         tail = Tail.of(lambda z: jnp.exp(-z), jnp.arange(1.0, 40, 2), none, none)
         forward, mass = elements.derivatives()[0], gauss_panels(edges, order)[1].reshape(-1, 1)
-        matrix = 2 * forward.matrix + shift_form(elements, tail) / mass
+        matrix = 2 * forward.matrix + shift_form(elements, tail)[0] / mass
         source = projected_tail(elements, tail) + forward.above * jnp.exp(-edges[-1] / 2)
         found = jnp.linalg.solve(-matrix, source)
         return jnp.abs(found - jnp.exp(-elements.nodes / 2) / 2).max()
@@ -51,7 +51,7 @@ def test_radau_is_of_order_eleven(trend):
 
     @jax.jit
     def solve(count):
-        term, solver = diffrax.ODETerm(slope), Radau(factor, constant=not trend)
+        term, solver = diffrax.ODETerm(slope), Radau(factor)
         return diffrax.diffeqsolve(term, solver, 0.0, 1.0, 1 / count, jnp.ones(2)).ys[0]
 
     exact = integrate.solve_ivp(jax.jit(slope), (0, 1), [1, 1], "DOP853", rtol=1e-13, atol=1e-14)

@@ -27,7 +27,7 @@ def overlap(z):
 
 @jax.jit
 def form(tail):
-    return P @ shift_form(ELEMENTS, tail) @ Q
+    return P @ shift_form(ELEMENTS, tail)[0] @ Q
 
 
 def atom(z):

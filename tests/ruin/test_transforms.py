@@ -1,11 +1,14 @@
 """Classical ruin from transforms, against closed forms and inversion in high precision."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
@@ -91,38 +94,117 @@ def test_certain_ruin_no_ruin_and_mistakes():
         exponential(2.0, 1.0, 1.0, np.nan)
 
 
+def book(claims, premium=1.25, **terms):
+    return ruin.Surplus(premium=premium, claim_rate=1.0, claims=claims, **terms)
+
+
+def gamma(shape):
+    return dist.Gamma(shape=shape, scale=1 / shape)
+
+
+def test_diffusion_from_faint_to_ruling_with_two_derivatives():
+    def solve(x):
+        return ruin.probability(book(gamma(1.0), x[0], volatility=x[1]), x[2])
+
+    x = 10 ** np.random.default_rng(2).uniform([0.001, -3, -4], [1, 2, 3], (200, 3))
+    x[0, 2] = 0.0
+    assert_allclose(jax.jit(jax.vmap(solve))(x), exact.perturbed(*x.T), rtol=0, atol=1e-9)
+
+    def gradient(x):
+        return exact.differences(lambda x: exact.perturbed(*x), tuple(x))
+
+    point = np.array([1.25, 0.7, 3.0])
+    assert_allclose(jax.grad(solve)(point), gradient(point), rtol=1e-7)
+    assert_allclose(jax.hessian(solve)(point), exact.differences(gradient, tuple(point)), 1e-5)
+
+
+def test_a_light_tail_keeps_its_relative_accuracy():
+    u = np.linspace(0, 200, 101)
+    found, expected = ruin.solve(book(gamma(1.0)), u), exact.exponential(1.25, 1, 1, u)
+    assert found.method == "transform"
+    assert_allclose(found.value, expected, rtol=1e-6, atol=1e-18)
+    assert np.all(np.abs(found.value - expected) <= found.error)
+    sketched = exact.exponential(1.25, 1, 1, found.mesh_capitals)
+    assert_allclose(found.mesh_values, [sketched], rtol=0, atol=1e-9)
+
+
+def test_a_narrow_law_in_a_batch_goes_on_to_the_long_series():
+    def solve(shape):
+        found = ruin.solve(book(gamma(shape)), 2.0)
+        return found.value, found._stage
+
+    def expected(shape):
+        phases, ladder = shape * (np.eye(shape, k=1) - np.eye(shape)), np.full(shape, 0.8 / shape)
+        return ladder @ expm(2 * (phases - np.outer(phases.sum(1), ladder))).sum(1)
+
+    value, stage = jax.jit(jax.vmap(solve))(np.array([2.0, 300.0, -1.0]))
+    assert_allclose(value, [expected(2), expected(300), np.nan], rtol=0, atol=1e-9)
+    assert stage.tolist() == [0, 1, 0]
+
+
+@pytest.mark.parametrize("u", [0.0, 0.999, 1.5, 2.0, 7.3])
+def test_a_retention_that_every_claim_reaches_with_its_gradient(u):
+    def solve(limit):
+        return ruin.probability(book(dist.Layer(dist.Gamma(shape=50, scale=1), limit=limit)), u)
+
+    value, slope = jax.value_and_grad(solve)(1.0)
+    expected = exact.differences(lambda z: exact.unit_claims(1.25 / z, [u / z])[0], 1.0, 1e-5)
+    assert value == pytest.approx(exact.unit_claims(1.25, [u])[0], abs=1e-7)
+    assert slope == pytest.approx(expected[0], rel=2e-4 if u == 2 else 1e-5)
+
+
+def test_a_users_own_law_with_its_capital_and_premium():
+    claims = dist.FromSurvival(lambda x: (1 + x / 2) ** -3.0)
+    capital = float(ruin.capital(book(claims), target=0.005))
+    assert exact_pareto(1.25, 1, 3, 2, [capital])[0] == pytest.approx(0.005, rel=1e-7)
+    assert ruin.premium(book(claims, 9.0), capital, target=0.005) == pytest.approx(1.25, rel=1e-7)
+
+
+def test_a_very_large_sample_is_condensed_within_its_error():
+    sample = np.random.default_rng(3).lognormal(-0.5, 1.0, 60_000)
+    u = np.array([0.0, 0.3, 5.0, 80.0])
+
+    def solve(factor, **settings):
+        found = ruin.solve(book(dist.Empirical(factor * sample)), u, **settings)
+        return found.value, found.error
+
+    (value, error), (whole, _) = solve(1.0), solve(1.0, tolerance=5e-7)
+    assert np.all(np.abs(value - whole) <= error)
+    assert not np.array_equal(value, whole)
+    slope = jax.grad(lambda x: solve(x)[0][2])(1.0)
+    expected = exact.differences(lambda x: solve(x, tolerance=5e-7)[0][2], 1.0)
+    # A derivative sees the single claims near u, which a group of sixty blurs.
+    assert slope == pytest.approx(expected[0], rel=1e-4)
+    with pytest.raises(ValueError, match="sample holds nan at position 60000"):
+        ruin.probability(book(dist.Empirical(np.append(sample, np.nan))), u)
+
+
+@pytest.mark.parametrize("settings", [{}, pytest.param({"elements": 32}, marks=pytest.mark.slow)])
+def test_the_derivative_in_a_tiny_weight(settings):
+    def solve(weight, mean, u):
+        laws = [gamma(1.0), dist.Gamma(shape=1.0, scale=mean)]
+        claims = dist.Mixture(laws, weights=jnp.array([1 - weight, weight]))
+        return ruin.probability(book(claims, 1.5), u, **settings)
+
+    def expected(weight, mean, u):
+        def transform(s, w):
+            tail = (1 - w) / (1 + s) + w * mean / (1 + s * mean)
+            return 1 / s - (0.5 - w * (mean - 1)) / (s * (1.5 - tail))
+
+        with mpmath.workdps(30):
+            return mpmath.invertlaplace(lambda s: mpmath.diff(lambda w: transform(s, w), weight), u)
+
+    points = list(itertools.product([0.0, 1e-30, 1e-7], [6.0, 1e4], [1e-6, 10.0, 50.0]))
+    found = jax.jit(jax.vmap(jax.grad(solve)))(*np.transpose(points))
+    assert_allclose(found, [float(expected(*point)) for point in points], rtol=1e-5)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("tiny", [0.0, 1e-30])
-def test_the_derivative_in_a_tiny_weight_is_right_or_nan_on_the_mesh(tiny):
-    def slope(mean, **mesh):
-        def solve(weight):
-            laws = [dist.Exponential(mean=1.0), dist.Exponential(mean=mean)]
-            claims = dist.Mixture(laws, weights=jnp.array([1 - weight, weight]))
-            return ruin.probability(
-                ruin.Surplus(premium=1.5, claim_rate=1, claims=claims), 0, **mesh
-            )
-
-        return jax.grad(solve)(tiny)
-
+@pytest.mark.parametrize("generator", [[[-1, 1], [0, -1]], [[-1, 0], [0, -0.001]]])
+def test_the_derivative_in_the_way_into_a_phase_on_the_mesh(generator):
+    claims = dist.PhaseType(initial=[1.0, 0.0], generator=generator)
+    found = jax.grad(lambda x: ruin.probability(book(x, 2.5), 0, elements=32))(claims)
     # At no capital, ψ is the expected claims over the premium.
-    assert_allclose([slope(6.0), slope(100.0), slope(6.0, elements=32)], np.array([5, 99, 5]) / 1.5)
-    assert np.isnan(slope(100.0, elements=32))
-
-
-@pytest.mark.slow
-def test_the_derivative_in_the_way_into_a_phase_is_right_or_nan_on_the_mesh():
-    def solve(claims):
-        return ruin.solve(ruin.Surplus(premium=2.5, claim_rate=1, claims=claims), 0).value
-
-    def slopes(generator):
-        claims = dist.PhaseType(initial=[1.0, 0.0], generator=generator)
-        # At no capital, ψ is the expected claims over the premium.
-        return jax.grad(solve)(claims), jax.grad(lambda x: x.mean() / 2.5)(claims)
-
-    for generator in [[-1, 1], [0, -1]], [[-1, 0], [0, -0.5]]:
-        found, expected = slopes(generator)
-        assert_allclose(found.initial, expected.initial, atol=1e-7)
-        assert_allclose(found.generator, expected.generator, atol=1e-7)
-    found, _ = slopes([[-1, 0], [0, -0.001]])
-    assert_allclose(found.initial, [0, np.nan], atol=1e-7)
-    assert_allclose(found.generator, [[0.4, np.nan], [0, 0]], atol=1e-7)
+    expected = jax.grad(lambda x: x.mean() / 2.5)(claims)
+    assert_allclose(found.initial, expected.initial, rtol=1e-6, atol=1e-7)
+    assert_allclose(found.generator, expected.generator, rtol=1e-6, atol=1e-7)

@@ -13,6 +13,10 @@ from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
 from jaxrisk.distributions import Exponential, Law, Mixture
 from jaxrisk.distributions._law import require_law
+from jaxrisk.ruin._equations.claims import Claims
+from jaxrisk.ruin._equations.premium import Premium
+from jaxrisk.ruin._equations.term import require_terms
+from jaxrisk.ruin._equations.volatility import Volatility
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain, Model
 from jaxrisk.ruin._model.environments import Regimes
@@ -89,7 +93,7 @@ def averaged(model: Regimes) -> Surplus:
     if not isinstance(model, Regimes):
         raise ValueError(f"model must be a ruin.Regimes, not {model!r}.")
     states = model.surpluses
-    if callable(model.generator) or any(x._functions() or x._invests() for x in states):
+    if not Chain.of(model).has_only(Premium, Volatility, Claims):
         raise ValueError("Averaging needs constant rates, and no investment or inflation.")
     premium, volatility, rates = _averages(model)
     volatility = volatility if any(x.volatility is not None for x in states) else None
@@ -148,8 +152,9 @@ def _root(variance: Array) -> Array:
 def _pooled(lines: list[Surplus]) -> Surplus:
     if not lines or not all(isinstance(line, Surplus) for line in lines):
         raise ValueError("Lines of business must be a list of ruin.Surplus.")
-    if any(line._invests() for line in lines[1:]):
-        raise ValueError("The lines share one reserve; give its investment on the first line only.")
+    others = [term for line in lines[1:] for term in line._terms()]
+    message = "The lines share one reserve; give its {} on the first line only."
+    require_terms(others, (Premium, Volatility, Claims), message)
     moments = [_claim_moments(line) for line in lines]
 
     def claims(t: Array, k: int) -> Any:

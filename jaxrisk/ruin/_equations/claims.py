@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.convolution import shift_form
-from jaxrisk._numerics.elements import Elements
+from jaxrisk._numerics.elements import Affine, Elements
 from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.distributions import Law
@@ -28,8 +28,7 @@ class Claims(Term):
 class ClaimMatrices(NamedTuple):
     """E[ψ(r - Z) - ψ(r)] on the mesh, for each state."""
 
-    matrix: Float[Array, "state node node"]
-    above: Float[Array, "state node"]  # The chance that a gain leaves the mesh.
+    affine: Affine  # With the chances that a claim ruins, and that a gain leaves the mesh.
     downward: Float[Array, "state node node"]  # Galerkin integrals for Z > 0 alone.
 
     @classmethod
@@ -41,8 +40,8 @@ class ClaimMatrices(NamedTuple):
         """
         mass, size = elements.weights, len(claims.knots)
 
-        def form(tail: Tail) -> Array:
-            none = jnp.zeros((mass.size,) * 2)
+        def form(tail: Tail) -> tuple[Array, Array]:
+            none = jnp.zeros((mass.size,) * 2), jnp.zeros(mass.size)
             return jax.lax.cond(tail.is_empty(), lambda: none, lambda: shift_form(elements, tail))
 
         if gains.series.size or gains.atoms.size:
@@ -50,10 +49,13 @@ class ClaimMatrices(NamedTuple):
             sizes = claims.knots.shape[1], claims.atoms.shape[1]
             gains = jax.vmap(lambda tail: tail.padded(*sizes))(gains)
             both = jax.tree.map(lambda *x: jnp.concatenate(x), claims, gains)
-            downward, upward = jnp.split(jax.lax.map(form, both), [size])
-            return cls((downward + upward.mT) / mass[:, None], -upward.sum(axis=1) / mass, downward)
+            forms, below = jax.lax.map(form, both)
+            downward, upward = jnp.split(forms, [size])
+            matrix, above = (downward + upward.mT) / mass[:, None], -upward.sum(axis=1) / mass
+            return cls(Affine(matrix, below[:size], above), downward)
         if size == 1:
-            downward = shift_form(elements, jax.tree.map(lambda x: x[0], claims))[None]
+            only = shift_form(elements, jax.tree.map(lambda x: x[0], claims))
+            downward, below = (x[None] for x in only)
         else:
-            downward = jax.lax.map(form, claims)
-        return cls(downward / mass[:, None], jnp.zeros((size, mass.size)), downward)
+            downward, below = jax.lax.map(form, claims)
+        return cls(Affine(downward / mass[:, None], below, jnp.zeros_like(below)), downward)

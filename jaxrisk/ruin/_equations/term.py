@@ -39,7 +39,7 @@ class Term(eqx.Module):
         raise NotImplementedError
 
     def pace(self) -> Array:
-        """For a term that `grows`, about how often a year it changes the reserve by its own size."""
+        """If it `grows`, about how often a year it changes the reserve by its own size."""
         return jnp.zeros(())
 
 

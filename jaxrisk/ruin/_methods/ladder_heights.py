@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrisk._numerics.polynomials import gauss, values_to_legendre
+from jaxrisk._numerics.polynomials import gauss, legendre_sums, values_to_legendre
 from jaxrisk.distributions import Law
 
 ORDER = 16  # Nodes in each cell.
@@ -77,14 +77,7 @@ def _moments(
     x: Float[Array, "node part"], terms: Array, cell: Int[Array, " part"], cells: int
 ) -> Float[Array, "cell degree"]:
     """For each cell, the sums of `terms` times the Legendre polynomials of [0, 1] at x."""
-
-    def advance(pair: tuple[Array, Array], n: Array) -> tuple[tuple[Array, Array], Array]:
-        lower, current = pair
-        higher = (2 * n + 1) / (n + 1) * (2 * x - 1) * current - n / (n + 1) * lower
-        return (current, higher), current.sum(axis=0)
-
-    sums = jax.lax.scan(advance, (jnp.zeros_like(terms), terms), np.arange(float(ORDER)))[1]
-    return jax.ops.segment_sum(sums.T, cell, cells)
+    return jax.ops.segment_sum(legendre_sums(x, terms, ORDER), cell, cells)
 
 
 @functools.cache

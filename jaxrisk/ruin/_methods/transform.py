@@ -164,4 +164,4 @@ def _tilt(weights: Array, diffusion: Array, net: Array, floor: Array, tables: _T
     most = jnp.where(is_below, np.inf, np.append(0, _DEPTHS[:-1])).min()
     needed = jnp.clip(-jnp.log(floor), 28, _DEPTHS[-1])
     depth = jnp.minimum(most, needed + 10)
-    return jnp.minimum(depth, jnp.maximum(depth / 2 + 5, jnp.minimum(depth, needed) - 8))
+    return jnp.minimum(depth, jnp.maximum(depth / 2 + 5, jnp.minimum(depth, needed) - 6.5))

@@ -131,7 +131,7 @@ def _first_guess(bulk: Array, spread: Array, end: Array) -> tuple[Array, Array]:
 
 def _claim_term(elements: Elements, tails: Tail) -> Affine:
     mass = elements.weights
-    forms = jax.lax.map(lambda tail: shift_form(elements, tail), tails)
+    forms = jax.lax.map(lambda tail: shift_form(elements, tail)[0], tails)
     matrix = (forms[0] + forms[1:].sum(axis=0).T) / mass[:, None]
     # Claims past the left end are what the rows lack. Far from it, that would be only rounding.
     claims, start = jax.tree.map(lambda x: x[0], tails), elements.edges[0]

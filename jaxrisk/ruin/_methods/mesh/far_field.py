@@ -103,9 +103,7 @@ class FarField(eqx.Module):
             is_above = elements.nodes > anchors[:, None]
             crossing = jnp.einsum("an,snm->sam", 1.0 * is_above, generator.downward)
             to_end = elements.edges[-1] - elements.nodes
-            from_beyond = elements.weights * jax.vmap(Tail.smooth, (0, None))(
-                problem.claims, to_end
-            )
+            from_beyond = elements.weights * problem.chain.map(lambda x: _tail(x, to_end))
             crossing = jnp.where(is_above, 0.0, crossing + from_beyond[:, None])
             lost = jnp.sum(crossing * (both[:, :, None] - at_anchors[..., None]), axis=-1)
             excess = problem.chain.map(lambda x: _stop_loss(x, anchors))
@@ -115,6 +113,10 @@ class FarField(eqx.Module):
             flux = self.weights @ (self.net_drift * at_anchors - rate[:, None] * lost)
             mismatch = jnp.where(self.grows, mismatch, flux)
         return -divide(mismatch[0], mismatch[1])
+
+
+def _tail(surplus: Surplus, levels: Array) -> Array:
+    return jnp.zeros_like(levels) if surplus.claims is None else surplus.claims._tail(levels)
 
 
 def _stop_loss(surplus: Surplus, levels: Array) -> Array:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.convolution import projected_tail
 from jaxrisk._numerics.elements import Affine, Elements
 from jaxrisk.ruin._equations.claims import ClaimMatrices
 from jaxrisk.ruin._methods.mesh.operator import Operator
@@ -35,8 +34,11 @@ class Generator(eqx.Module):
         if chain.any(Surplus._jumps):
             jumps = chain.map(lambda surplus: _jumps(surplus, elements, decay))
         if chain.has_claims():
-            matrix, above, downward = ClaimMatrices.of(elements, problem.claims, problem.gains)
-            claims = Affine(matrix, _ruinous(problem, elements, 0.0), above)
+            claims, downward = ClaimMatrices.of(elements, problem.claims, problem.gains)
+            if problem.payoff.cause == "oscillation":
+                claims = claims._replace(below=jnp.zeros_like(claims.below))
+            elif problem.payoff.penalty is not None:
+                claims = claims._replace(below=_penalties(problem, elements, 0.0))
         derivatives = (
             elements.derivatives() if slip is None else jax.vmap(elements.derivatives)(slip)
         )
@@ -60,7 +62,7 @@ class Generator(eqx.Module):
             terms.append((jnp.ones_like(drift), self.jumps))
         claims = self.claims
         if claims is not None and _penalty_varies(self.problem):
-            claims = claims._replace(below=_ruinous(self.problem, self.elements, t))
+            claims = claims._replace(below=_penalties(self.problem, self.elements, t))
         killing = jnp.full(chain.size, payoff.killing)
         return Operator(terms, claims, rate, chain.routing, switching, killing, chain.width)
 
@@ -69,12 +71,11 @@ def _penalty_varies(problem: MeshProblem) -> bool:
     return problem.chain.is_rescaled() and problem.payoff.penalty is not None
 
 
-def _ruinous(problem: MeshProblem, elements: Elements, t: ArrayLike) -> Float[Array, "state node"]:
+def _penalties(
+    problem: MeshProblem, elements: Elements, t: ArrayLike
+) -> Float[Array, "state node"]:
     penalty = problem.payoff.penalty
-    if problem.payoff.cause == "oscillation":
-        return jnp.zeros((problem.chain.size, elements.nodes.size))
-    if penalty is None:
-        return jax.lax.map(lambda tail: projected_tail(elements, tail), problem.claims)
+    assert penalty is not None
     unit = problem.chain.unit(t)
     return jax.lax.map(lambda tail: penalty_source(elements, tail, penalty, unit), problem.claims)
 

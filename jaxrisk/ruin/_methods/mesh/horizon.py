@@ -24,7 +24,7 @@ _FORGOTTEN = 0.125  # The first steps have thin layers, whose errors have faded 
 
 
 class _Equation(eqx.Module):
-    """In the time of `Periods`. A second column holds the chance of reaching the end of the mesh."""
+    """In the time of `Periods`. A second column is the chance of reaching the mesh's end."""
 
     generator: Generator
     periods: Periods

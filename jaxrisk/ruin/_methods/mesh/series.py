@@ -50,7 +50,7 @@ def solve_by_series(generator: Generator, domain: Domain) -> Nodal:
     sums = _integrate(operator, sources, horizon, weights)
     values, reached = sums[..., 0] * horizon**payoff.power, sums[0, ..., 1]
     if (kinks := Travelling.of(problem)) is not None:
-        # What the mesh and the series make of the kinks is taken out. The exact ones are added later.
+        # The kinks as this scheme carries them are taken out. The exact ones are added later.
         start = kinks.nodal(problem.claims, 0.0, elements)[..., None]
         alone = jnp.zeros_like(operator.switching)
         free = Operator(operator.terms, None, alone[0], None, alone, kinks.decay, operator.width)

@@ -1,0 +1,76 @@
+"""A ruin model by the command: several horizons, one compilation, and word of its progress."""
+
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxrisk import io
+from jaxrisk.cli import _progress, main
+from tests.ruin import exact
+
+MODEL = """format = 1
+surplus = { premium = 1.25, claim_rate = 1, claims = { kind = "gamma", shape = 1, scale = 1 } }
+[ruin]
+target = 0.01
+capital = 6
+"""
+
+
+def run(folder, text):
+    (folder / "model.toml").write_text(text)
+    assert main(["run", str(folder), "--report"]) == 0
+    return io.read_results(folder / "results")
+
+
+def by(horizon, u, premium=1.25):
+    if horizon == np.inf:
+        return exact.exponential(premium, 1, 1, u)
+    return exact.exponential_by(premium, 1, u, horizon)
+
+
+def test_a_list_of_horizons_compiles_each_solver_once(tmp_path, caplog):
+    with jax.log_compiles():
+        found = run(tmp_path, MODEL + "horizon = [2, 10, inf]")
+    assert sum("Compiling jit(_first)" in line for line in caplog.messages) == 2
+    assert found["summary"]["horizon"].to_list() == [2, 10, np.inf]
+    in_premium = found["sensitivities"].row(0, named=True)
+    for row, ending in zip(found["summary"].rows(named=True), ["2y", "10y", "ever"], strict=True):
+        horizon, capital = row["horizon"], row["capital_for_target"]
+        assert by(horizon, capital) == pytest.approx(0.01, abs=1e-7)
+        assert by(horizon, 6, row["premium_for_target"]) == pytest.approx(0.01, abs=1e-7)
+        curve = found["ruin_curve"].filter(horizon=horizon)
+        assert_allclose(curve["ruin_probability"], by(horizon, curve["capital"]), 0, 1e-7)
+        slopes = exact.differences(lambda x, t=horizon: by(t, *x), (capital, 1.25))
+        assert in_premium[f"capital_for_target_{ending}"] == pytest.approx(
+            -slopes[1] / slopes[0], rel=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("capital = 6", "horizon = [1, 1]"), "different horizons"),
+        (("capital = 6", "horizon = [1, -1]"), "above zero"),
+        (("1.25", "0.9"), "No capital reaches target 0.01"),
+    ],
+)
+def test_mistakes_are_named(tmp_path, capsys, change, message):
+    (tmp_path / "model.toml").write_text(MODEL.replace(*change))
+    assert main(["run", str(tmp_path)]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_long_wait_is_named(monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(sys, "__stderr__", sys.stderr)
+    said = ""
+    with _progress.shown("solving"):
+        for _ in range(600):
+            if (said := said + capsys.readouterr().err).endswith("\n"):
+                break
+            time.sleep(0.05)
+    assert said.startswith("Working: solving (")
