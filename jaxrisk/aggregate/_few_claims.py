@@ -34,7 +34,7 @@ class Reading(NamedTuple):
 
 
 def _depth(summands: Summands) -> int:
-    atoms, most = summands.atoms.size, 1024 if summands.sides else 8192
+    atoms, most = summands.atoms.size, 8192 if summands.table is None else 1024
     fitting = [n for n in range(_DEEPEST + 1) if math.comb(atoms + n, n) <= most]
     return max(*fitting, int(atoms < 32768)) if atoms else 0
 
@@ -66,6 +66,9 @@ def few_claims_transform(
 ) -> Complex[Array, " s"]:
     """E[exp(boost - sS); these outcomes], from the transforms of the two kinds of claim."""
     depth = _depth(summands)
+    if not depth:
+        none, one = jnp.exp(_log_chances(summands, 1) + boost)
+        return none + one * (atomic + continuous)
     n, logs = np.arange(depth + 2), _log_chances(summands, depth + 1) + boost
     unit = jax.lax.stop_gradient(jnp.maximum(atomic[0].real, 1.0))
     scales = n * jnp.log(unit) - np.array([math.lgamma(k + 1) for k in n])
@@ -85,6 +88,7 @@ class FewClaims(eqx.Module):
     with_atom: Float[Array, " choice"]
     cumulative: Float[Array, "atom 3"]  # Of the atoms' masses, first moments and motion.
     hidden: Float[Array, ""]  # The mass of the likeliest atom, if that is not among these.
+    powers: Float[Array, "panel 2 power"]  # Of the table of continuous claims.
 
     @classmethod
     def of(cls, summands: Summands) -> "FewClaims":
@@ -106,7 +110,8 @@ class FewClaims(eqx.Module):
         parts = masses[:, None] * jnp.stack([jnp.ones_like(atoms), atoms, _motion(atoms)], axis=1)
         cumulative = jnp.cumsum(jnp.vstack([jnp.zeros(3), parts]), axis=0)
         hidden = _hidden(jax.lax.stop_gradient(summands), depth) if atoms.size else jnp.zeros(())
-        return cls(sums, alone, joined, with_atom, cumulative, hidden)
+        powers = jnp.zeros(0) if summands.table is None else summands.table.with_integral()
+        return cls(sums, alone, joined, with_atom, cumulative, hidden, powers)
 
     def at(self, summands: Summands, x: Array, slack: Array) -> Reading:
         """Atoms up to x + slack count as passed."""
@@ -120,15 +125,14 @@ class FewClaims(eqx.Module):
             cdf += self.with_atom @ mass
             shortfall += self.with_atom @ (gap * mass - moment)
             moved += self.with_atom @ (motion * mass + shift)
-        gap = jnp.where(jnp.abs(gap) <= jnp.abs(slack), 0.0, gap)
-        for side, sign in zip(summands.sides, (1, -1), strict=False):
-            beyond = sign * gap > 0
-            z = jnp.where(beyond, sign * gap, 0.0)
-            tail = jnp.where(beyond, side.tail.smooth(z), side.count)
-            cdf += self.with_continuous @ (side.count - tail if sign > 0 else tail)
-            area = jnp.where(gap > 0, gap, 0.0) * side.count - side.area(z)
+        if summands.table is not None:
+            tail, area, errors = summands.table.at(self.powers, gap)
+            count, gains = summands.continuous_count, summands.counts[1]
+            above, is_zero = gap > 0, jnp.abs(gap) <= jnp.abs(slack)
+            cdf += self.with_continuous @ jnp.where(is_zero, gains, above * count - tail)
+            area = jnp.where(is_zero, gains * gap, jnp.where(above, gap, 0.0) * count - area)
             shortfall += self.with_continuous @ area
-            error += self.with_continuous @ jnp.where(beyond, side.error_at(z), 0.0)
+            error += self.with_continuous @ jnp.where(is_zero, 0.0, errors)
         return Reading(cdf, shortfall, moved, error, jnp.zeros(()))
 
 

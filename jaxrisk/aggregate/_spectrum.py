@@ -1,150 +1,143 @@
 """The outcomes with many claims, by inverting their Laplace transform along a vertical line.
 
-By parts, the claims' exponent is D(s) = -s ∫ S(z) exp(-sz) dz, with S their tail. Legendre
-moments of S on equal cells and one FFT give D to rounding, however small a claim is against a
-cell. A smooth filter ends the series, which then converges faster than any power away from the
-total's kinks. What a filter with a lower cut-off would change is the error estimate.
+With period P and s_k = (A + 2πik) / P, the trapezoidal rule on Bromwich's integral is
+
+    F(x) = Σ_k exp(s_k x) E exp(-s_k S) / (s_k P),
+
+the Fourier-series method of Abate and Whitt (1992). A smooth filter ends the series, which then
+converges faster than any power away from the total's kinks. What a filter with a lower cut-off
+would change is the error estimate.
 """
+
+import functools
+import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import erfc
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxrisk._numerics.polynomials import gauss, values_to_legendre
-from jaxrisk._numerics.tails import Tail
-from jaxrisk.aggregate._few_claims import Reading, few_claims_transform
+from jaxrisk.aggregate._exponent import atomic_exponent, continuous_exponent, frequencies
+from jaxrisk.aggregate._few_claims import FewClaims, Reading, few_claims_transform
 from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
 from jaxrisk.aggregate._windows import DAMPING, ECHO, GAIN_SHARE, Ladder
 
-_ORDER = 14  # Legendre moments in each cell.
+_BLOCK = 64  # exp(ikt) is a product over k's two digits in this base, which saves most sines.
+
+
+@functools.cache
+def _filters(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each frequency's weight with no filter, with the filter, and with the cruder one."""
+    k, erfc = np.arange(cells // 2 + 1), np.vectorize(math.erfc)
+    ends = np.where((k == 0) | (k == cells // 2), 1.0, 2.0)
+    fine, crude = (ends * erfc(15 * (k * (2 * cut / cells) - 0.65)) / 2 for cut in (1.0, 1.5))
+    return ends, fine, crude
 
 
 class Spectrum(eqx.Module):
     period: Float[Array, ""]
     top: Float[Array, ""]
     is_exact: Bool[Array, ""]  # The series holds every frequency of a lattice.
-    kernel: Complex[Array, " s"]  # Integrates once: 1 / s, or its match on a lattice.
-    terms: Complex[Array, " s"]  # Of the density.
-    band: Complex[Array, " s"]  # The part of them that the cruder filter drops.
-    motion: Complex[Array, " s"] | None
+    # The terms of the cdf, the shortfall and the density; then the part of the first two that the
+    # cruder filter drops; then, on a lattice, of the atoms' motion.
+    terms: Complex[Array, "series block k"]
     rounding: Float[Array, " 2"]  # In the cdf and the shortfall, at `top`.
+    reach: Float[Array, ""]  # A bound on the cdf at `top`.
     drift: Float[Array, ""]  # How far the table's errors may shift the total.
     capped_gains: Float[Array, ""]  # The expected sum of the continuous gains.
 
     @classmethod
-    def of(cls, summands: Summands, ladder: Ladder, rung: Int[Array, ""], cells: int) -> "Spectrum":
+    def of(
+        cls,
+        summands: Summands,
+        few: FewClaims,
+        ladder: Ladder,
+        rung: Int[Array, ""],
+        cells: int,
+        with_motion: bool,
+    ) -> "Spectrum":
         period, top, span = ladder.periods[rung], ladder.tops[rung], summands.span
         is_exact, boost = (span > 0) & (rung == 0), DAMPING * top / period
-        k = jnp.arange(cells // 2 + 1)
-        s = (DAMPING + 2j * np.pi * k) / period
+        s, table = frequencies(cells), summands.table
+        continuous, drift, gains = jnp.zeros(s.size, complex), jnp.zeros(()), jnp.zeros(())
+        if table is not None:
+            continuous = continuous_exponent(table, period, cells, summands.signed)
+            drift = jax.lax.stop_gradient(table).drift(period)
+            if summands.signed:
+                gains = table.at(few.powers, -period[None] / GAIN_SHARE)[1][0]
 
         def transform(atoms: Array) -> tuple[Array, Array]:
-            moved = eqx.tree_at(lambda x: x.atoms, summands, atoms)
-            atomic, continuous = _exponents(moved, period, s, cells)
-            whole = jnp.exp(log_generating(atomic + continuous, summands.dispersion) + boost)
+            atomic = jnp.zeros_like(continuous)
+            if atoms.size:
+                atomic = atomic_exponent(atoms, summands.masses, period, cells)
+            log = log_generating(atomic + continuous, summands.dispersion)
             parts = summands.masses.sum() + atomic, summands.continuous_count + continuous
-            noise = jnp.abs(whole) * (
-                4 + jnp.abs(log_generating(atomic + continuous, moved.dispersion))
-            )
-            return whole - few_claims_transform(summands, *parts, boost), noise
+            return jnp.exp(log + boost) - few_claims_transform(summands, *parts, boost), log
 
-        if not summands.discrete:
-            (terms, noise), motion = transform(summands.atoms), None
-        else:
+        if with_motion and summands.discrete:
             # The sum over a lattice needs its atoms held in place. Their motion is carried apart.
             held = jnp.where(is_exact, jax.lax.stop_gradient(summands.atoms), summands.atoms)
-            terms, motion, noise = jax.jvp(
-                transform, (held,), (summands.atoms - held,), has_aux=True
-            )
+            whole, motion, log = jax.jvp(transform, (held,), (summands.atoms - held,), has_aux=True)
+        else:
+            (whole, log), motion = transform(summands.atoms), None
 
-        ends = jnp.where((k == 0) | (k == cells // 2), 1.0, 2.0) / period
-        fine, crude = (erfc(15 * (k * (2 * cut / cells) - 0.65)) / 2 for cut in (1.0, 1.5))
-        weights = ends * jnp.where(is_exact, 1.0, fine)
-        step = jnp.where(span > 0, span, period / cells)
-        kernel = jnp.where(span > 0, step / (2 * jnp.sinh(s * step / 2)), 1 / s)
-        noise = jax.lax.stop_gradient(noise) * weights * jnp.abs(kernel)
-        rounding = 4e-16 * jnp.linalg.norm(jnp.stack([noise, noise * jnp.abs(kernel)]), axis=1)
-        drift, gains = jnp.zeros(()), jnp.zeros(())
-        for side in jax.lax.stop_gradient(summands.sides):
-            drift += jnp.diff(jnp.minimum(side.tail.knots, period)) @ side.errors
-            drift += jnp.maximum(period - side.tail.knots[-1], 0.0) * side.error_at(
-                jnp.array(jnp.inf)
-            )
-        if len(summands.sides) == 2:
-            gains = summands.sides[1].area(period / GAIN_SHARE)
-        band = jnp.where(is_exact, 0.0, ends * (fine - crude) * jax.lax.stop_gradient(terms))
-        motion = None if motion is None else -weights * motion / s
-        fields = kernel, weights * terms, band, motion, rounding, drift, gains
-        return cls(period, top, is_exact, *fields)
+        ends, fine, crude = _filters(cells)
+        weights, band = fine, fine - crude
+        # These integrate no times, once and twice, with the period as the unit.
+        kernels = np.stack([1 / s, 1 / s**2, np.ones_like(s)])
+        if summands.discrete:
+            weights, band = jnp.where(is_exact, ends, fine), jnp.where(is_exact, 0.0, band)
+            # On a lattice they sum instead, and the cdf is read half a span further on.
+            step = jnp.where(span > 0, span / period, 1 / cells)
+            rise = jnp.expm1(s * step)
+            once, half = step / rise, jnp.exp(s * step / 2)
+            sums = jnp.stack([once * (1 + rise), once**2 * (1 + rise), half])
+            kernels = jnp.where(span > 0, sums, kernels)
+        rows = [kernels * weights, kernels[:2] * band]
+        terms = (np if isinstance(kernels, np.ndarray) else jnp).concatenate(rows) * whole
+        if motion is not None:
+            terms = jnp.vstack([terms, -rows[0][0] * motion * period / s])
+        terms = jnp.pad(terms, ((0, 0), (0, -s.size % _BLOCK))).reshape(len(terms), -1, _BLOCK)
+
+        log = jax.lax.stop_gradient(log)
+        noise = jnp.exp(log.real + boost) * (4 + jnp.hypot(log.real, log.imag))
+        rounding = 4e-16 * jnp.linalg.norm(noise * abs(rows[0][:2]), axis=1)
+        reach = jnp.abs(whole[0].real)
+        return cls(period, top, is_exact, terms, rounding, reach, drift, gains)
 
     def at(self, summands: Summands, x: Array, slack: Array) -> tuple[Reading, Array]:
         """The reading, and the density of the law as the filter smooths it."""
-        span, on_lattice = summands.span, summands.span > 0
-        fixed = jax.lax.stop_gradient(x)
-        below = jnp.floor((fixed + slack) / jnp.where(on_lattice, span, 1.0)) * span
-        below = jnp.where(on_lattice, below, fixed)
-        # Steps too fine to be resolved take the derivatives of the smooth law.
-        below += jnp.where(self.is_exact, 0.0, x - fixed)
-        points = jnp.stack([below + span / 2, below]) if self.motion is not None else below[None]
-        damping = jnp.exp(DAMPING * jnp.minimum(points - self.top, self.period) / self.period)
-        turns = points / self.period
-        turns -= jnp.round(turns)
-        waves = damping[:, None] * jnp.exp(
-            2j * np.pi * turns[:, None] * jnp.arange(self.terms.size)
-        )
-        once, twice = self.kernel * waves[0], self.kernel**2 * waves[-1]
+        below, period = x, self.period
+        if summands.discrete:
+            span, fixed = summands.span, jax.lax.stop_gradient(x)
+            below = jnp.floor((fixed + slack) / jnp.where(span > 0, span, 1.0)) * span
+            # Steps too fine to be resolved take the derivatives of the smooth law.
+            below = jnp.where(span > 0, below, fixed) + jnp.where(self.is_exact, 0.0, x - fixed)
+        damping = jnp.exp(DAMPING * jnp.minimum(below - self.top, period) / period)
+        turns = below / period - jnp.round(below / period)
+        digits = np.append(np.arange(_BLOCK), _BLOCK * np.arange(self.terms.shape[1]))
+        waves = jnp.exp(2j * np.pi * turns * digits)
+        sums = damping * (self.terms @ waves[:_BLOCK] @ waves[_BLOCK:])
 
-        cdf, density = (self.terms @ once).real, (self.terms @ waves[0]).real
-        motion = jnp.zeros(()) if self.motion is None else (self.motion @ once).real
-        shortfall = (self.terms @ twice).real + (x - below) * cdf - motion
+        cdf, density = sums[0].real, sums[2].real / period
+        motion = sums[5].real if sums.size > 5 else jnp.zeros(())
+        shortfall = period * sums[1].real + (x - below) * cdf - motion
         # Takes out the next period's echo, but for the mass beyond x.
-        cdf, shortfall = cdf - ECHO * cdf, shortfall - ECHO * (shortfall + self.period * cdf)
+        cdf, shortfall = cdf - ECHO * cdf, shortfall - ECHO * (shortfall + period * cdf)
         # The modulus bounds the oscillation, which may itself pass through zero at x.
-        errors = jax.lax.stop_gradient(jnp.stack([self.band @ once, self.band @ twice]))
-        errors = jnp.abs(errors) * (2 if summands.sides else 4) + damping[0] * self.rounding
-        reach = jnp.minimum(
-            damping[0] * jnp.abs(self.terms[0]) * self.period, 1.0
-        )  # Above the cdf.
-        errors += self.drift * jnp.stack([jnp.abs(density) + reach / self.period, reach])
+        errors = jnp.abs(jax.lax.stop_gradient(sums[3:5])) * (4 if summands.table is None else 2)
+        errors += damping * self.rounding
+        reach = jnp.minimum(damping * self.reach, 1.0)  # Above the cdf.
+        cdf_error = errors[0] + self.drift * (jnp.abs(density) + reach / period)
+        reading = Reading(
+            cdf, shortfall, motion, cdf_error, period * errors[1] + self.drift * reach
+        )
         # Without gains, two or more claims add up to more than zero.
-        known = (x <= 0) & (summands.means[1] == 0)
-        reading = Reading(cdf, shortfall, motion, *errors)
+        known = (x <= 0) & ~summands.has_gains
+        if summands.signed:
+            # A gain without weight leaves the value at zero, but not its derivative.
+            is_zero = (x <= 0) & (summands.means[1] == 0)
+            reading = jax.tree.map(lambda v: v - jax.lax.stop_gradient(v * is_zero), reading)
         return jax.tree.map(lambda value: jnp.where(known, 0.0, value), (reading, density))
-
-
-def _exponents(
-    summands: Summands, period: Array, s: Complex[Array, " s"], cells: int
-) -> tuple[Array, Array]:
-    """D(s) for the atoms, and for the continuous claims."""
-    width, nodes = period / cells, gauss(_ORDER)[0]
-
-    def rule(tail: Tail, sign: int) -> Float[Array, "cell node"]:
-        count = cells if sign > 0 else cells // GAIN_SHARE
-        index = jnp.arange(count)
-
-        def containing(z: Array) -> Array:
-            cell = jnp.floor(jnp.minimum(z / width, count)).astype(int)
-            # Rounding must not put a point on the wrong side of an edge.
-            return (cell - (z < cell * width) + (z >= (cell + 1) * width))[:, None]
-
-        moments = tail.moments(index * width, (index + 1) * width, containing, _ORDER)
-        weights = moments @ values_to_legendre(_ORDER)
-        if sign < 0:
-            weights, index = -weights[::-1, ::-1], index - count
-        weights *= jnp.exp(-DAMPING / cells * index)[:, None]
-        return jnp.pad(weights, ((cells - count, 0), (0, 0)))
-
-    def exponent(tails: list[Tail]) -> Array:
-        if not tails:
-            return jnp.zeros_like(s)
-        weights = sum(rule(tail, sign) for tail, sign in zip(tails, (1, -1), strict=False))
-        return -s * jnp.sum(jnp.fft.rfft(jnp.asarray(weights).T) * offsets, axis=0)
-
-    offsets = jnp.exp(-s * width * nodes[:, None])
-    signs = (1, -1)[: 1 + summands.signed] if summands.atoms.size else ()
-    atomic = exponent([summands.atomic_tail(sign) for sign in signs])
-    return atomic, exponent([side.tail for side in summands.sides])

@@ -1,31 +1,33 @@
 """Totals of claims, and the questions that they answer."""
 
 from collections.abc import Callable
-from typing import Any, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, finite_part, optional_float, require_count, within
-from jaxrisk._numerics.checks import Check, Status, accurate, between, checked, positive, reported
-from jaxrisk._numerics.functions import number_or_function, trace_functions
+from jaxrisk._numerics.arrays import (
+    as_float,
+    is_traced,
+    optional_float,
+    require_count,
+    require_scalar,
+)
+from jaxrisk._numerics.checks import Check, Status, accurate, checked, raise_failure
+from jaxrisk._numerics.functions import number_or_function
 from jaxrisk._numerics.names import require_settings
-from jaxrisk._numerics.undefined import undefined_where, with_infinities
-from jaxrisk.aggregate._distribution import Distribution, Point
+from jaxrisk._numerics.undefined import with_infinities
 from jaxrisk.aggregate._portfolio import ORDER, Portfolio
-from jaxrisk.aggregate._summands import Summands, tabulate
+from jaxrisk.aggregate._questions import Question, ask
+from jaxrisk.aggregate._summands import tabulate
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._idle import idle_with_gains
-from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
 from jaxrisk.distributions._law import require_law
 
 Rate = ArrayLike | Callable[[Array], ArrayLike]
 Argument = Float[ArrayLike, "*shape"]
 Result = Float[Array, "*shape"]
-
-_REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
 
 
 class Options(TypedDict, total=False):
@@ -61,11 +63,11 @@ class _Total(Portfolio):
 
     def cdf(self, x: Argument, **options: Unpack[Options]) -> Result:
         """P(S <= x)."""
-        return _cdf(*self._at(x, options))[0]
+        return self._checked(Question.CDF, as_float(x, "x"), options)
 
     def survival(self, x: Argument, **options: Unpack[Options]) -> Result:
         """P(S > x), to the same absolute error as `cdf`."""
-        return 1 - self.cdf(x, **options)
+        return self._checked(Question.SURVIVAL, as_float(x, "x"), options)
 
     def solve(self, x: Argument, **options: Unpack[Options]) -> Solution:
         """Like `cdf`, but with the error estimate and a status in place of an exception.
@@ -76,23 +78,23 @@ class _Total(Portfolio):
                 A stop-loss premium may be off by this share of the typical total.
             cells: The length of the FFT, a multiple of 16. By default 8,192 or 32,768.
         """
-        fields, status = _reported_cdf(*self._at(x, options))
+        fields, status = self._ask(Question.CDF, as_float(x, "x"), options)
         return Solution(*fields, status=status)
 
     def stop_loss(self, x: Argument, **options: Unpack[Options]) -> Result:
         """E max(S - x, 0), which is infinite if the mean claim is."""
-        return _stop_loss(*self._at(x, options))
+        return self._checked(Question.STOP_LOSS, as_float(x, "x"), options)
 
     def quantile(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The least x with P(S <= x) >= p, or value at risk. At 0 and 1, the support's ends."""
-        return _quantile(*self._at_level(p, options))
+        return self._checked(Question.QUANTILE, as_float(p, "p"), options)
 
     def tail_expectation(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p).
 
         It is never below the quantile q, and splits an atom there. It needs 0 < p < 1.
         """
-        return _tail_expectation(*self._at_level(p, options))
+        return self._checked(Question.TAIL_EXPECTATION, as_float(p, "p"), options)
 
     def mean(self) -> Float[Array, ""]:
         """E S = E Z ∫ rate(t) exp(-discount t) dt, which may be infinite."""
@@ -116,25 +118,24 @@ class _Total(Portfolio):
 
     def characteristic_function(self, s: Argument) -> Complex[Array, "*shape"]:
         """E exp(isS)."""
-        return _characteristic_function(self, *tabulate(trace_functions(self)), as_float(s, "s"))
+        return _characteristic_function(self, as_float(s, "s"))
 
-    def _distribution(self, options: Options) -> tuple[Distribution, Status]:
+    def _ask(
+        self, questions: ArrayLike, arguments: Array, options: Options
+    ) -> tuple[tuple[Array, Array], Status]:
         require_settings(options, Options)
         tolerance, cells = options.get("tolerance"), options.get("cells")
         if cells is not None and (cells := require_count(cells, "cells", 64)) % 16:
             raise ValueError(f"cells is {cells}; give a multiple of 16.")
         if tolerance is not None:
-            tolerance = positive("tolerance", as_float(tolerance, "tolerance")).values[0]
-        summands, status = tabulate(trace_functions(self))
-        return Distribution.of(summands, tolerance, cells), status  # pyright: ignore
+            require_scalar(tolerance := as_float(tolerance, "tolerance"), "tolerance")
+        return ask(self, questions, arguments, tolerance, cells)
 
-    def _at(self, x: Argument, options: Options) -> tuple[Any, ...]:
-        x, (law, status) = as_float(x, "x"), self._distribution(options)
-        return self, law, status, x, law.at(finite_part(x).ravel())
-
-    def _at_level(self, p: Argument, options: Options) -> tuple[Any, ...]:
-        p, (law, status) = as_float(p, "p"), self._distribution(options)
-        return self, law, status, p, *law.quantiles(jnp.where((p > 0) & (p < 1), p, 0.5).ravel())
+    def _checked(self, question: Question, arguments: Array, options: Options) -> Array:
+        (value, _), status = self._ask(question, arguments, options)
+        if not is_traced(value):
+            raise_failure(status)
+        return value
 
 
 class CompoundPoisson(_Total):
@@ -212,95 +213,8 @@ class CompoundNegativeBinomial(_Total):
         return self.dispersion
 
 
-# These last stages judge an answer. Each takes the total, so that a failure reaches its gradient.
-
-
-def _input_checks(law: Distribution, status: Status) -> list[Check]:
-    return [*status.checks(), positive("tolerance", law.tolerance)]
-
-
-def _number(x: Array) -> Check:
-    return Check(~jnp.isnan(x), "x is nan; give a number.")
-
-
 def _finite(s: Array) -> Check:
     return Check(jnp.isfinite(s), "s is {0}; give a finite number.", (s,))
-
-
-def _shaped(like: Array, tree: Any) -> Any:
-    return jax.tree.map(lambda column: column.reshape(like.shape), tree)
-
-
-def _answer(total: _Total, law: Distribution, value: Array, argument: Array) -> Array:
-    """`value`, with NaN for the derivatives that it cannot have."""
-    # The windows make room only for the outcomes that show in the value.
-    value = undefined_where(True, value, idle_with_gains(total.claims, law.summands.sign))
-    return with_infinities(value, (total, argument))
-
-
-def _infinite_loss(law: Distribution) -> Array:
-    return jnp.isinf(law.summands.means[jnp.where(law.summands.sign > 0, 0, 1)])
-
-
-def _loss_check(law: Distribution, point: Point, needed: Array) -> Check:
-    typical = jnp.maximum(law.summands.size * (1 + law.summands.count), point.stop_loss)
-    error = jnp.where(needed & ~_infinite_loss(law), point.stop_loss_error, 0.0)
-    return accurate(error, law.tolerance * typical, _REMEDY)
-
-
-def _level_checks(law: Distribution, p: Array, point: Point) -> list[Check]:
-    error = jnp.where((p > 0) & (p < 1), point.cdf_error, 0.0)
-    return level_checks(p, error, law.tolerance, _REMEDY)
-
-
-def _judge_cdf(
-    total: _Total, law: Distribution, status: Status, x: Array, point: Point
-) -> tuple[tuple[Array, Array], Status]:
-    point = _shaped(x, point)
-    value = jnp.where(jnp.isinf(x), x > 0, within(point.cdf, 0, 1))
-    error = jnp.where(jnp.isinf(x), 0.0, point.cdf_error)
-    checks = [*_input_checks(law, status), _number(x), accurate(error, law.tolerance, _REMEDY)]
-    return (_answer(total, law, value, x), error), Status.of(checks)
-
-
-_cdf, _reported_cdf = checked(_judge_cdf), reported(_judge_cdf)
-
-
-@checked
-def _stop_loss(
-    total: _Total, law: Distribution, status: Status, x: Array, point: Point
-) -> tuple[Array, Status]:
-    point = _shaped(x, point)
-    value = jnp.where(_infinite_loss(law), jnp.inf, within(point.stop_loss, 0, jnp.inf))
-    value = jnp.where(jnp.isinf(x), jnp.where(x < 0, jnp.inf, 0.0), value)
-    checks = [*_input_checks(law, status), _number(x), _loss_check(law, point, jnp.isfinite(x))]
-    return _answer(total, law, value, x), Status.of(checks)
-
-
-@checked
-def _quantile(
-    total: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
-) -> tuple[Array, Status]:
-    x, point = _shaped(p, (x, point))
-    means = law.summands.means
-    up, down = jnp.where(law.summands.sign > 0, means, means[::-1]) > 0
-    end = jnp.where(p > 0, jnp.where(up, jnp.inf, 0.0), jnp.where(down, -jnp.inf, 0.0))
-    checks = [*_input_checks(law, status), between("p", p, 0, 1), *_level_checks(law, p, point)]
-    return _answer(total, law, jnp.where((p > 0) & (p < 1), x, end), p), Status.of(checks)
-
-
-@checked
-def _tail_expectation(
-    total: _Total, law: Distribution, status: Status, p: Array, x: Array, point: Point
-) -> tuple[Array, Status]:
-    x, point = _shaped(p, (x, point))
-    checks = [*_input_checks(law, status), inside_check(p), *_level_checks(law, p, point)]
-    excess, infinite = within(point.stop_loss, 0, jnp.inf), _infinite_loss(law)
-    error = jnp.where(infinite, 0.0, point.stop_loss_error / (1 - p))
-    value = x + excess / (1 - p)
-    allowed = DIGITS * jnp.maximum(jnp.abs(value), law.summands.size)
-    checks += [_loss_check(law, point, jnp.array(True)), accurate(error, allowed, "Lower p.")]
-    return _answer(total, law, jnp.where(infinite, jnp.inf, value), p), Status.of(checks)
 
 
 @checked
@@ -323,11 +237,10 @@ def _mgf(total: _Total, s: Array) -> tuple[Array, Status]:
 
 
 @checked
-def _characteristic_function(
-    total: _Total, summands: Summands, status: Status, s: Array
-) -> tuple[Array, Status]:
+def _characteristic_function(total: _Total, s: Array) -> tuple[Array, Status]:
+    summands, checks = tabulate(total)
     value = jax.lax.map(summands.characteristic_function, s.ravel()).reshape(s.shape)
-    checks = [*status.checks(), _finite(s)]
+    checks.append(_finite(s))
     if total.discount is not None:
         # Where time was discretised, the Gauss rule must follow each atom's turning phase.
         turns = jnp.abs(

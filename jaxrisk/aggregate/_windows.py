@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrisk.aggregate._portfolio import log_generating
+from jaxrisk.aggregate._portfolio import Portfolio, log_generating
 from jaxrisk.aggregate._summands import Summands
+from jaxrisk.distributions._idle import revived
 
 DAMPING = 32.0
 ECHO = np.exp(-DAMPING)
@@ -33,25 +34,41 @@ class Ladder(eqx.Module):
     def of(cls, summands: Summands, cells: int) -> "Ladder":
         """On a lattice, the first period has one cell for each span."""
         summands = jax.lax.stop_gradient(summands)
-        periods = jnp.where(
-            summands.span > 0, cells * summands.span * _RUNGS / _RUNGS[0], summands.size * _RUNGS
-        )
+        periods = summands.size * _RUNGS
+        if summands.discrete:
+            on_lattice = cells * summands.span * (_RUNGS / _RUNGS[0])
+            periods = jnp.where(summands.span > 0, on_lattice, periods)
         z, counts = summands.atoms, summands.masses
-        for side, sign in zip(summands.sides, (1, -1), strict=False):
-            nodes, weights = side.tail.quadrature()
-            z, counts = jnp.append(z, sign * nodes), jnp.append(counts, jnp.abs(weights))
+        if summands.table is not None:
+            nodes, weights = summands.table.quadrature()
+            z, counts = jnp.append(z, nodes), jnp.append(counts, weights)
         largest_gain = -summands.atoms.min(initial=0.0)
 
         def rung(period: Array) -> tuple[Array, ...]:
             rate, cap = 4 * DAMPING / period, period / GAIN_SHARE
             y = rate * jnp.maximum(z, -cap)
-            exponents = jnp.expm1(jnp.stack([-y, jnp.minimum(y, rate * cap / 4)])) @ counts
-            logs = log_generating(exponents, summands.dispersion)
+            exponents = jnp.expm1(jnp.stack([-y, jnp.minimum(y, rate * cap / 4)]))
+            sums = jnp.vstack([exponents, z < -cap, z > cap / 4]) @ counts
+            logs = log_generating(sums[:2], summands.dispersion)
             falling, rising = jnp.where(jnp.isnan(logs), jnp.inf, logs)
             top = jnp.where(cap >= largest_gain, (DAMPING - falling) / rate, -jnp.inf)
-            return top, (z < -cap) @ counts, (z > cap / 4) @ counts, rising
+            return top, sums[2] if summands.signed else jnp.zeros(()), sums[3], rising
 
         return cls(periods, *jax.lax.map(rung, periods))
+
+    def with_rare_parts(self, portfolio: Portfolio, sign: Array) -> "Ladder":
+        """The ladder for derivatives. One in a weight adds a claim from that part, however rare.
+
+        The damping leaves room for one more claim of any size, but the cap on gains may not.
+        """
+        portfolio = jax.lax.stop_gradient(portfolio)
+        law, arrivals = revived(portfolio.claims), portfolio._arrivals()
+        caps = self.periods / GAIN_SHARE / arrivals.factors.max()
+        z = sign * jnp.stack([-caps, caps / 4])
+        chances = jnp.where(z > 0, law._survival(z), law._cdf(z))
+        capped, large = arrivals.counts.sum() * chances
+        capped, large = jnp.maximum(self.capped, capped), jnp.maximum(self.large, large)
+        return Ladder(self.periods, self.tops, capped, large, self.rising)
 
     def capping_error(self, x: Array) -> Float[Array, " rung"]:
         """The cap on gains matters if one gain exceeds it, and the other claims make up for it."""

@@ -299,7 +299,7 @@ def test_a_tail_expectation_moves_with_each_atom():
     assert slope == pytest.approx(weights.sum(axis=1) @ n / 0.1, rel=1e-8)
 
 
-def test_a_tiny_weight_has_its_derivative_unless_there_are_gains():
+def test_a_tiny_weight_has_its_derivative():
     x = np.array([0.5, 3.0, 12.0])
 
     def cdf(weight, size, rate):
@@ -317,7 +317,7 @@ def test_a_tiny_weight_has_its_derivative_unless_there_are_gains():
         # The weight trades one gamma claim for one of the other size.
         assert_allclose(slopes(weight, 2.0, 3.0)[0], 3 * (series(x - 2) - series(x, 1)), atol=1e-8)
         by_weight, by_rate = slopes(weight, -2.0, 3.0)
-        assert np.isnan(by_weight).all()
+        assert_allclose(by_weight, 3 * (series(x + 2) - series(x, 1)), atol=1e-8)
         assert_allclose(by_rate, series(x, 1) - series(x), atol=1e-8)
 
 

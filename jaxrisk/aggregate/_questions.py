@@ -1,0 +1,133 @@
+"""What can be asked of a total's distribution. One compiled program answers it all."""
+
+import enum
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxrisk._numerics.arrays import finite_part, is_traced, within
+from jaxrisk._numerics.checks import Check, Status, accurate, between, positive, reported
+from jaxrisk._numerics.functions import trace_functions
+from jaxrisk._numerics.undefined import with_infinities
+from jaxrisk.aggregate._derivatives import solve
+from jaxrisk.aggregate._distribution import Distribution
+from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._scenarios import in_turn
+from jaxrisk.aggregate._search import Found, Targets
+from jaxrisk.aggregate._summands import tabulate
+from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
+
+_REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
+_ROOM = 16  # Plain calls are padded to a power of this many points, so that shapes share a program.
+
+
+class Question(enum.IntEnum):
+    NONE = 0
+    CDF = 1
+    SURVIVAL = 2
+    STOP_LOSS = 3
+    QUANTILE = 4
+    TAIL_EXPECTATION = 5
+
+
+def ask(
+    portfolio: Portfolio,
+    questions: ArrayLike,
+    arguments: Float[Array, "*shape"],
+    tolerance: Array | None,
+    cells: int | None,
+) -> tuple[tuple[Array, Array], Status]:
+    """The answer for each argument, and the error of the cdf there. `questions` are broadcast."""
+    portfolio, (shape, size) = trace_functions(portfolio), (arguments.shape, arguments.size)
+    asked = np.broadcast_to(np.asarray(questions, np.int32), shape)
+    if is_traced((portfolio, arguments, tolerance)):
+        return _answers(portfolio, asked, arguments, tolerance, cells)
+    room = _ROOM
+    while room < size:
+        room *= _ROOM if room < _ROOM**2 else 2
+    asked, padded = (np.pad(np.ravel(np.asarray(x)), (0, room - size)) for x in (asked, arguments))
+    results, status = _answers(portfolio, asked, padded, tolerance, cells)
+    # NumPy cuts the results to size, since JAX would compile that for each shape.
+    results = results if is_traced(results) else jax.device_get(results)
+    value, error = (jax.device_put(x[:size].reshape(shape)) for x in results)
+    return (value, error), status
+
+
+@reported
+def _answers(
+    portfolio: Portfolio,
+    questions: Int[ArrayLike, "*shape"],
+    arguments: Float[ArrayLike, "*shape"],
+    tolerance: Array | None,
+    cells: int | None,
+) -> tuple[tuple[Array, Array], Status]:
+    size, shape = jnp.size(arguments), jnp.shape(arguments)
+    # An empty call still has its input checked.
+    asked, points = (jnp.pad(jnp.ravel(x), (0, int(not size))) for x in (questions, arguments))
+    model = portfolio, asked, tolerance
+    value, (error, status) = in_turn(functools.partial(_answer, cells), model, points)
+    value, error = (x[:size].reshape(shape) for x in (value, error))
+    return (with_infinities(value, (portfolio, arguments)), error), status
+
+
+def _answer(
+    cells: int | None, model: tuple[Portfolio, Array, Array | None], argument: Array
+) -> tuple[Array, tuple[Array, Status]]:
+    portfolio, question, tolerance = model
+    summands, checks = tabulate(portfolio)
+    law = Distribution.of(portfolio, summands, tolerance, cells)
+    if tolerance is not None:
+        checks.append(positive("tolerance", tolerance))
+    is_level = question >= Question.QUANTILE
+    is_inside = jnp.where(is_level, (argument > 0) & (argument < 1), jnp.isfinite(argument))
+    is_wanted = (question != Question.NONE) & is_inside
+    target = jnp.where(is_wanted, argument, 0.5)
+    found = solve(law, Targets(target, is_level, is_wanted))
+
+    up, down = jnp.where(summands.sign > 0, summands.means, summands.means[::-1])
+    cdf = jnp.where(is_inside, within(found.cdf, 0, 1), argument > 0)
+    excess = within(found.stop_loss, 0, jnp.inf)
+    stop_loss = jnp.where(jnp.isinf(up), jnp.inf, excess)
+    stop_loss = jnp.where(is_inside, stop_loss, jnp.where(argument < 0, jnp.inf, 0.0))
+    top, bottom = jnp.where(up > 0, jnp.inf, 0.0), jnp.where(down > 0, -jnp.inf, 0.0)
+    quantile = jnp.where(is_inside, found.x, jnp.where(argument > 0, top, bottom))
+    tail = found.x + excess / (1 - jnp.where(is_level, target, 0.5))
+    tail = jnp.where(jnp.isinf(up), jnp.inf, tail)
+    value = jax.lax.select_n(question, cdf, cdf, 1 - cdf, stop_loss, quantile, tail)
+
+    numbers = jax.lax.stop_gradient((law, argument, found, tail))
+    checks += _checks(*numbers, question, is_wanted, jnp.isinf(up))
+    return value, (found.cdf_error, Status.of(checks))
+
+
+def _checks(
+    law: Distribution,
+    argument: Array,
+    found: Found,
+    tail: Array,
+    question: Array,
+    is_wanted: Array,
+    is_infinite: Array,
+) -> list[Check]:
+    def where(applies: Array, check: Check) -> Check:
+        return check._replace(holds=check.holds | ~applies)
+
+    summands, is_level = law.summands, question >= Question.QUANTILE
+    is_tail, is_loss = question == Question.TAIL_EXPECTATION, question == Question.STOP_LOSS
+    typical = jnp.maximum(summands.size * (1 + summands.count), found.stop_loss)
+    allowed = DIGITS * jnp.maximum(jnp.abs(finite_part(tail)), summands.size)
+    of_cdf, of_level = level_checks(argument, found.cdf_error, law.tolerance, _REMEDY)
+    of_loss = accurate(found.stop_loss_error, law.tolerance * typical, _REMEDY)
+    of_tail = accurate(found.stop_loss_error / (1 - argument), allowed, "Lower p.")
+    return [
+        where(~is_level, Check(~jnp.isnan(argument), "x is nan; give a number.")),
+        where(question == Question.QUANTILE, between("p", argument, 0, 1)),
+        where(is_tail, inside_check(argument)),
+        where(is_wanted & ~is_loss, of_cdf),
+        where(is_wanted & is_level, of_level),
+        where(is_wanted & (is_loss | is_tail) & ~is_infinite, of_loss),
+        where(is_tail & ~is_infinite, of_tail),
+    ]
