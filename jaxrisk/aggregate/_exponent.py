@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxrisk._numerics.polynomials import gauss
-from jaxrisk.aggregate._table import Table, horner
+from jaxrisk.aggregate._table import Table, first_where, horner
 from jaxrisk.aggregate._windows import DAMPING, GAIN_SHARE
 
 _NODES = 12
@@ -38,7 +38,7 @@ def continuous_exponent(table: Table, period: Array, cells: int, signed: bool) -
     home = jnp.floor(knots)
 
     # A cell that holds knots is integrated in pieces: one after each, and one before its first.
-    whole = jnp.sum(home <= index[:, None], axis=1)
+    whole = first_where(jnp.append(home, jnp.inf) > index[:, None])
     is_whole = (whole == 0) | (home[whole - 1] != index)
     after = jnp.where(jnp.append(home[1:] == home[:-1], False), jnp.roll(knots, -1), home + 1)
     before = jnp.where(jnp.append(False, home[1:] == home[:-1]), knots, home)
@@ -51,13 +51,15 @@ def continuous_exponent(table: Table, period: Array, cells: int, signed: bool) -
     moments = jnp.where(is_whole[:, None], values[: index.size], 0.0) @ rule
     homes, terms = jnp.tile(home, 2), (stops - starts)[:, None] * weights * values[index.size :]
     powers = _powers(2 * (pieces - homes[:, None]) - 1, np.arange(SMOOTH_TERMS))
-    return _sum_cells(_add_at(moments, homes - first, (terms[..., None] * powers).sum(1)), cells)
+    return _sum_cells(
+        _add_at(moments, homes - first, jnp.einsum("pj,pjn->pn", terms, powers)), cells
+    )
 
 
 def atomic_exponent(
     atoms: Array, masses: Array, period: Array, cells: int, terms: int = LATTICE_TERMS
 ) -> Array:
-    """`atoms` increase. G is a step function, with a step down at each."""
+    """G is a step function, with a step down at each."""
     first, n = _first_cell(cells, True), np.arange(1, terms + 1)
     places = atoms / (period / cells)
     places = jnp.where(places < first, first, jnp.where(places > cells, cells, places))

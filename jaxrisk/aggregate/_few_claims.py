@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Complex, Float
 
+from jaxrisk.aggregate._atoms import motion, running_sums
 from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
 
@@ -34,6 +35,8 @@ class Reading(NamedTuple):
 
 
 def _depth(summands: Summands) -> int:
+    if summands.condensed is not None:
+        return 0
     atoms, most = summands.atoms.size, 8192 if summands.table is None else 1024
     fitting = [n for n in range(_DEEPEST + 1) if math.comb(atoms + n, n) <= most]
     return max(*fitting, int(atoms < 32768)) if atoms else 0
@@ -107,24 +110,22 @@ class FewClaims(eqx.Module):
         scales = np.arange(depth + 1) * jnp.log(unit)
         alone, joined = (weights * jnp.exp(x + scales)[level] for x in (logs[:-1], logs[1:]))
         with_atom = jnp.where(level == depth, joined / (depth + 1), 0.0)
-        parts = masses[:, None] * jnp.stack([jnp.ones_like(atoms), atoms, _motion(atoms)], axis=1)
-        cumulative = jnp.cumsum(jnp.vstack([jnp.zeros(3), parts]), axis=0)
+        cumulative = running_sums(atoms, masses)
         hidden = _hidden(jax.lax.stop_gradient(summands), depth) if atoms.size else jnp.zeros(())
         powers = jnp.zeros(0) if summands.table is None else summands.table.with_integral()
         return cls(sums, alone, joined, with_atom, cumulative, hidden, powers)
 
     def at(self, summands: Summands, x: Array, slack: Array) -> Reading:
         """Atoms up to x + slack count as passed."""
-        gap, motion = x - self.sums, _motion(self.sums)
+        gap, moves = x - self.sums, motion(self.sums)
         passed = jnp.where(gap + slack >= 0, self.alone, 0.0)
-        cdf, shortfall, moved = passed.sum(), passed @ gap, passed @ motion
+        cdf, shortfall, moved = passed.sum(), passed @ gap, passed @ moves
         error = summands.grain * self.with_continuous[0]
         if summands.atoms.size:
-            index = jnp.searchsorted(summands.atoms, gap + slack, side="right")
-            mass, moment, shift = self.cumulative[index].T
+            mass, moment, shift = self._sums_up_to(summands, gap + slack)
             cdf += self.with_atom @ mass
             shortfall += self.with_atom @ (gap * mass - moment)
-            moved += self.with_atom @ (motion * mass + shift)
+            moved += self.with_atom @ (moves * mass + shift)
         if summands.table is not None:
             tail, area, errors = summands.table.at(self.powers, gap)
             count, gains = summands.continuous_count, summands.counts[1]
@@ -135,9 +136,17 @@ class FewClaims(eqx.Module):
             error += self.with_continuous @ jnp.where(is_zero, 0.0, errors)
         return Reading(cdf, shortfall, moved, error, jnp.zeros(()))
 
-
-def _motion(x: Array) -> Array:
-    return x - jax.lax.stop_gradient(x)
+    def _sums_up_to(self, summands: Summands, x: Float[Array, " choice"]) -> tuple[Array, ...]:
+        if summands.condensed is None:
+            return tuple(self.cumulative[jnp.searchsorted(summands.atoms, x, side="right")].T)
+        sample, factors = summands.condensed.sample, summands.condensed.factors
+        counts, index = (
+            summands.condensed.counts,
+            jnp.searchsorted(sample.values, x[:, None] / factors, side="right"),
+        )
+        mass, moment, shift = jnp.unstack(sample.sums[index], axis=-1)
+        shift = shift * factors + moment * motion(factors)
+        return mass @ counts, moment @ (counts * factors), shift @ counts
 
 
 def _hidden(summands: Summands, depth: int) -> Array:

@@ -3,6 +3,7 @@
 import enum
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,11 @@ from jaxrisk._numerics.undefined import with_infinities
 from jaxrisk.aggregate._derivatives import solve
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._sample import Sample
 from jaxrisk.aggregate._scenarios import in_turn
 from jaxrisk.aggregate._search import Found, Targets
 from jaxrisk.aggregate._summands import tabulate
+from jaxrisk.distributions import Discrete, Empirical
 from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
 
 _REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
@@ -67,17 +70,25 @@ def _answers(
     size, shape = jnp.size(arguments), jnp.shape(arguments)
     # An empty call still has its input checked.
     asked, points = (jnp.pad(jnp.ravel(x), (0, int(not size))) for x in (questions, arguments))
-    model = portfolio, asked, tolerance
+    condensed, sample = portfolio, None
+    # A bare sample is condensed out here, so that a batch of scenarios shares the work.
+    if isinstance(portfolio.claims, Empirical | Discrete):
+        sample = Sample.of(portfolio, cells)
+    if sample is not None:
+        values, weights = sample.condensed
+        claims = Discrete(values=sample.sign * values, probabilities=weights)
+        condensed = eqx.tree_at(lambda total: total.claims, portfolio, claims)
+    model = condensed, sample, asked, tolerance
     value, (error, status) = in_turn(functools.partial(_answer, cells), model, points)
     value, error = (x[:size].reshape(shape) for x in (value, error))
     return (with_infinities(value, (portfolio, arguments)), error), status
 
 
 def _answer(
-    cells: int | None, model: tuple[Portfolio, Array, Array | None], argument: Array
+    cells: int | None, model: tuple[Portfolio, Sample | None, Array, Array | None], argument: Array
 ) -> tuple[Array, tuple[Array, Status]]:
-    portfolio, question, tolerance = model
-    summands, checks = tabulate(portfolio)
+    portfolio, sample, question, tolerance = model
+    summands, checks = tabulate(portfolio, sample or Sample.of(portfolio, cells))
     law = Distribution.of(portfolio, summands, tolerance, cells)
     if tolerance is not None:
         checks.append(positive("tolerance", tolerance))
@@ -122,7 +133,7 @@ def _checks(
     of_cdf, of_level = level_checks(argument, found.cdf_error, law.tolerance, _REMEDY)
     of_loss = accurate(found.stop_loss_error, law.tolerance * typical, _REMEDY)
     of_tail = accurate(found.stop_loss_error / (1 - argument), allowed, "Lower p.")
-    return [
+    checks = [
         where(~is_level, Check(~jnp.isnan(argument), "x is nan; give a number.")),
         where(question == Question.QUANTILE, between("p", argument, 0, 1)),
         where(is_tail, inside_check(argument)),
@@ -131,3 +142,19 @@ def _checks(
         where(is_wanted & (is_loss | is_tail) & ~is_infinite, of_loss),
         where(is_tail & ~is_infinite, of_tail),
     ]
+    return _at_first_failure(checks)
+
+
+def _at_first_failure(checks: list[Check]) -> list[Check]:
+    """The same checks, of the one point that fails first. Searching once compiles faster."""
+    holds = jnp.stack([jnp.asarray(check.holds) for check in checks])
+    which, point = jnp.divmod(jnp.argmin(holds), holds.shape[1])
+    fails = ~holds[which, point]
+    return [
+        Check(~fails | (which != n), message, tuple(_pick(x, point) for x in values))
+        for n, (_, message, values) in enumerate(checks)
+    ]
+
+
+def _pick(x: ArrayLike, point: Array) -> ArrayLike:
+    return jnp.asarray(x)[point] if jnp.ndim(x) else x

@@ -29,6 +29,7 @@ def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> 
     """`function(model, points)`: a value that depends on each point, and more with no derivative."""
     arrays, layout = distinct_arrays(model)
 
+    @jax.jit  # Traced once for the value and its derivatives.
     def flat(arrays: list[Array], points: Array) -> tuple[Array, Any]:
         return function(layout(arrays), points)
 

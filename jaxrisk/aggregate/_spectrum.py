@@ -18,12 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxrisk._numerics.arrays import divide
 from jaxrisk.aggregate._exponent import atomic_exponent, continuous_exponent, frequencies
 from jaxrisk.aggregate._few_claims import FewClaims, Reading, few_claims_transform
 from jaxrisk.aggregate._portfolio import log_generating
 from jaxrisk.aggregate._summands import Summands
 from jaxrisk.aggregate._windows import DAMPING, ECHO, GAIN_SHARE, Ladder
 
+_CRUDE_TERMS = 6  # Of Taylor's series, for an error estimate.
 _BLOCK = 64  # exp(ikt) is a product over k's two digits in this base, which saves most sines.
 
 
@@ -36,12 +38,18 @@ def _filters(cells: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return ends, fine, crude
 
 
+def _exp(real: Array | float, angle: Array) -> Array:
+    """exp(real + i angle), which XLA would split into three kernels."""
+    size = jnp.exp(real)
+    return jax.lax.complex(size * jnp.cos(angle), size * jnp.sin(angle))
+
+
 class Spectrum(eqx.Module):
     period: Float[Array, ""]
     top: Float[Array, ""]
     is_exact: Bool[Array, ""]  # The series holds every frequency of a lattice.
-    # The terms of the cdf, the shortfall and the density; then the part of the first two that the
-    # cruder filter drops; then, on a lattice, of the atoms' motion.
+    # The terms of the cdf, the shortfall and the density. Then the errors of the first two, from the
+    # filter and from condensing a sample. Then, for derivatives on a lattice, the atoms' motion.
     terms: Complex[Array, "series block k"]
     rounding: Float[Array, " 2"]  # In the cdf and the shortfall, at `top`.
     reach: Float[Array, ""]  # A bound on the cdf at `top`.
@@ -74,7 +82,9 @@ class Spectrum(eqx.Module):
                 atomic = atomic_exponent(atoms, summands.masses, period, cells)
             log = log_generating(atomic + continuous, summands.dispersion)
             parts = summands.masses.sum() + atomic, summands.continuous_count + continuous
-            return jnp.exp(log + boost) - few_claims_transform(summands, *parts, boost), log
+            return _exp(log.real + boost, log.imag) - few_claims_transform(
+                summands, *parts, boost
+            ), log
 
         if with_motion and summands.discrete:
             # The sum over a lattice needs its atoms held in place. Their motion is carried apart.
@@ -97,13 +107,16 @@ class Spectrum(eqx.Module):
             kernels = jnp.where(span > 0, sums, kernels)
         rows = [kernels * weights, kernels[:2] * band]
         terms = (np if isinstance(kernels, np.ndarray) else jnp).concatenate(rows) * whole
+        if summands.condensed is not None:
+            change = _condensing_error(summands, period, cells, log, boost)
+            terms = jnp.vstack([terms, rows[0][:2] * jax.lax.stop_gradient(change)])
         if motion is not None:
             terms = jnp.vstack([terms, -rows[0][0] * motion * period / s])
         terms = jnp.pad(terms, ((0, 0), (0, -s.size % _BLOCK))).reshape(len(terms), -1, _BLOCK)
 
         log = jax.lax.stop_gradient(log)
-        noise = jnp.exp(log.real + boost) * (4 + jnp.hypot(log.real, log.imag))
-        rounding = 4e-16 * jnp.linalg.norm(noise * abs(rows[0][:2]), axis=1)
+        noise = jnp.exp(log.real + boost) * (4 + jnp.abs(log.real) + jnp.abs(log.imag))
+        rounding = 4e-16 * jnp.sqrt(abs(rows[0][:2]) ** 2 @ noise**2)
         reach = jnp.abs(whole[0].real)
         return cls(period, top, is_exact, terms, rounding, reach, drift, gains)
 
@@ -118,17 +131,19 @@ class Spectrum(eqx.Module):
         damping = jnp.exp(DAMPING * jnp.minimum(below - self.top, period) / period)
         turns = below / period - jnp.round(below / period)
         digits = np.append(np.arange(_BLOCK), _BLOCK * np.arange(self.terms.shape[1]))
-        waves = jnp.exp(2j * np.pi * turns * digits)
+        waves = _exp(0.0, 2 * np.pi * turns * digits)
         sums = damping * (self.terms @ waves[:_BLOCK] @ waves[_BLOCK:])
 
         cdf, density = sums[0].real, sums[2].real / period
-        motion = sums[5].real if sums.size > 5 else jnp.zeros(())
+        motion = sums[-1].real if sums.size % 2 == 0 else jnp.zeros(())
         shortfall = period * sums[1].real + (x - below) * cdf - motion
         # Takes out the next period's echo, but for the mass beyond x.
         cdf, shortfall = cdf - ECHO * cdf, shortfall - ECHO * (shortfall + period * cdf)
         # The modulus bounds the oscillation, which may itself pass through zero at x.
         errors = jnp.abs(jax.lax.stop_gradient(sums[3:5])) * (4 if summands.table is None else 2)
         errors += damping * self.rounding
+        if summands.condensed is not None:
+            errors += 4 * jnp.abs(jax.lax.stop_gradient(sums[5:7]))
         reach = jnp.minimum(damping * self.reach, 1.0)  # Above the cdf.
         cdf_error = errors[0] + self.drift * (jnp.abs(density) + reach / period)
         reading = Reading(
@@ -141,3 +156,17 @@ class Spectrum(eqx.Module):
             is_zero = (x <= 0) & (summands.means[1] == 0)
             reading = jax.tree.map(lambda v: v - jax.lax.stop_gradient(v * is_zero), reading)
         return jax.tree.map(lambda value: jnp.where(known, 0.0, value), (reading, density))
+
+
+def _condensing_error(
+    summands: Summands, period: Array, cells: int, log: Complex[Array, " s"], boost: Array
+) -> Complex[Array, " s"]:
+    """The first-order change in the transform of two or more claims from the sample's residual."""
+    assert summands.condensed is not None
+    counts, (places, weights) = summands.condensed.counts, summands.condensed.sample.residual
+    factor = divide(counts @ summands.condensed.factors, counts.sum(), 1.0)
+    change = atomic_exponent(factor * places, counts.sum() * weights, period, cells, _CRUDE_TERMS)
+    # The slope of the generating function is its power 1 + dispersion.
+    power = 1 if summands.dispersion is None else 1 + summands.dispersion
+    none = log_generating(-summands.count, summands.dispersion)
+    return change * (jnp.exp(power * log + boost) - jnp.exp(power * none + boost))

@@ -11,15 +11,24 @@ from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.fourier import fourier_integral
 from jaxrisk._numerics.functions import evaluate
 from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk.aggregate._atoms import lattice_span, orientation
 from jaxrisk.aggregate._portfolio import ORDER, Arrivals, Portfolio, log_generating, rule_error
+from jaxrisk.aggregate._sample import Sample
 from jaxrisk.aggregate._table import Table
 from jaxrisk.distributions import Law
 from jaxrisk.distributions._idle import revived
 from jaxrisk.distributions._special import times
 
 _MOST_SMEARED = 800  # Discounted atoms are tabulated exactly if that takes this many knots at most.
-_FINEST = 2**18  # A lattice is sought down to this fraction of the least atom.
 _SAMPLE = 64  # A law with more atoms is taken to be a sample.
+
+
+class Condensed(eqx.Module):
+    """A sample that the atoms stand for, and when its claims arrive."""
+
+    sample: Sample
+    counts: Float[Array, " time"]
+    factors: Float[Array, " time"]
 
 
 class Summands(eqx.Module):
@@ -39,6 +48,7 @@ class Summands(eqx.Module):
     span: Float[Array, ""]  # All claims are multiples of this, unless it is zero.
     grain: Float[Array, ""]  # The error in the atoms' tail from discretising time.
     tolerance: Float[Array, ""]  # The default.
+    condensed: Condensed | None
 
     @property
     def continuous_count(self) -> Array:
@@ -56,13 +66,17 @@ class Summands(eqx.Module):
         return jnp.exp(log_generating(exponent, self.dispersion))
 
 
-def tabulate(portfolio: Portfolio) -> tuple[Summands, list[Check]]:
-    checks = list(portfolio._checks())
+def tabulate(portfolio: Portfolio, sample: Sample | None = None) -> tuple[Summands, list[Check]]:
+    checks = [*([] if sample is None else sample.status.checks()), *portfolio._checks()]
     law, arrivals = portfolio.claims, portfolio._arrivals()
     count, worth = arrivals.counts.sum(), jnp.sum(arrivals.counts * arrivals.factors)
-    values, weights = law._atoms()
+    if sample is None:
+        sign, (values, weights), condensed = orientation(law), law._atoms(), None
+    else:
+        sign, values, weights = sample.sign, sample.sign * sample.condensed[0], sample.condensed[1]
+        times_of = (count[None], jnp.ones(1)) if portfolio.discount is None else arrivals[1:3]
+        condensed = Condensed(sample, *(x.ravel() for x in times_of))
     weights = jnp.where(values == 0, 0.0, weights)
-    sign = _orientation(portfolio) if law._signed else jnp.ones(())
     atoms, masses, grain, smeared = values, count * weights, jnp.zeros(()), jnp.zeros(0)
 
     if portfolio.discount is not None and values.size:
@@ -74,7 +88,10 @@ def tabulate(portfolio: Portfolio) -> tuple[Summands, list[Check]]:
         else:
             atoms = (values[:, None] * arrivals.factors.ravel()).ravel()
             masses = (weights[:, None] * arrivals.counts.ravel()).ravel()
-            grain = jnp.linalg.norm(jax.lax.stop_gradient(weights)) * arrivals.counts.max() / 2
+            norm = (
+                jnp.linalg.norm(jax.lax.stop_gradient(weights)) if sample is None else sample.norm
+            )
+            grain = norm * arrivals.counts.max() / 2
             grain = jnp.where(portfolio.discount == 0, 0.0, grain)
 
     table, counts = None, jnp.zeros(2)
@@ -85,7 +102,10 @@ def tabulate(portfolio: Portfolio) -> tuple[Summands, list[Check]]:
         means = jnp.stack([law._stop_loss(0.0), law._shortfall(0.0)])
     means = times(worth, jnp.where(sign > 0, means, means[::-1]))
 
-    span = jnp.zeros(()) if law._continuous else _span(atoms, masses)
+    if sample is None:
+        span = jnp.zeros(()) if law._continuous else lattice_span(atoms, masses)
+    else:
+        span = jnp.where((count > 0) & jnp.all(arrivals.factors == 1), sample.span, 0.0)
     rough = jnp.any(weights > 0) | jnp.any(law._kinks() != 0) | jnp.all(means > 0)
     off_lattice = (counts.sum() == 0) & (span == 0) & jnp.any(masses > 0)
     tolerance = jnp.where(off_lattice | (values.size > _SAMPLE), 1e-5, jnp.where(rough, 1e-6, 1e-8))
@@ -93,17 +113,9 @@ def tabulate(portfolio: Portfolio) -> tuple[Summands, list[Check]]:
     has_gains = _has_gains(law, sign) if law._signed else jnp.array(False)
     order = jnp.argsort(sign * atoms)
     claims = sign, table, counts, sign * atoms[order], masses[order]
-    fields = portfolio._dispersion, means, has_gains, size, span, grain, tolerance
+    fields = portfolio._dispersion, means, has_gains, size, span, grain, tolerance, condensed
     summands = Summands(*claims, law._signed, not law._continuous, *fields)
     return summands, checks + arrivals.checks
-
-
-def _orientation(portfolio: Portfolio) -> Array:
-    law = jax.lax.stop_gradient(portfolio.claims)
-    (values, weights), knots = law._atoms(), law._knots()
-    reached = jnp.where(law._beyond(knots, knots > 0) > 1e-12, knots, 0.0)
-    reached = jnp.append(reached, jnp.where(weights > 0, values, 0.0))
-    return jnp.where(reached.max() >= -reached.min(), 1.0, -1.0)
 
 
 def _has_gains(law: Law, sign: Array) -> Array:
@@ -169,29 +181,9 @@ def _discounted(
         first = z[..., :1, None]
         values = jnp.where(first < 0, -masses * (atoms < first), masses * (atoms > first)).sum(-1)
         if plain is not None:
-            values += plain.values(plain.panel(z, "scan_unrolled"), z[..., None])[..., 0]
+            index = jnp.searchsorted(plain.edges[1:-1], z, side="right", method="scan_unrolled")
+            values += plain.values(index, z[..., None])[..., 0]
         terms = weights * evaluate(portfolio.rate, t) * values
         return terms.sum(axis=(1, 2)), rule_error(terms).max()
 
     return Table.of(lambda y: jax.lax.map(panel, y), knots)
-
-
-def _span(atoms: Array, masses: Array) -> Array:
-    """The largest amount of which all atoms are multiples, or zero."""
-    # Atoms without mass count too, for the sake of the derivative in that mass.
-    sizes = jax.lax.stop_gradient(jnp.where(masses.sum() > 0, jnp.abs(atoms), 0.0))
-    least = jnp.where(sizes > 0, sizes, jnp.inf).min()
-
-    def is_off(ratios: Array) -> Array:
-        return jnp.abs(ratios - jnp.round(ratios)) > 1e-14 * ratios
-
-    def is_unsettled(parts: Array) -> Array:
-        return (parts <= _FINEST) & is_off(sizes / least * parts).any()
-
-    def refine(parts: Array) -> Array:
-        ratios = sizes / least * parts
-        fits = ~is_off(ratios[jnp.argmax(is_off(ratios))] * jnp.arange(2, _FINEST + 1))
-        return jnp.where(fits.any(), parts * (2 + jnp.argmax(fits)), jnp.inf)
-
-    parts = jax.lax.while_loop(is_unsettled, refine, jnp.ones(()))
-    return jnp.where((parts <= _FINEST) & (least < jnp.inf), least / parts, 0.0)

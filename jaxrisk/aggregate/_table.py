@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
 from jaxrisk._numerics.arrays import divide
@@ -23,9 +23,17 @@ _TERMS = 24
 def horner(coefficients: Array, y: Array) -> Array:
     """A polynomial whose coefficients run along the first axis, lowest power first."""
     start = jnp.zeros(jnp.broadcast_shapes(coefficients.shape[1:], y.shape), y.dtype)
-    return jax.lax.scan(lambda total, c: (total * y + c, None), start, coefficients, reverse=True)[
-        0
-    ]
+
+    def step(total: Array, coefficient: Array) -> tuple[Array, None]:
+        return total * y + coefficient, None
+
+    # Unrolled, XLA would copy the whole sum into each kernel that reads it.
+    return jax.lax.scan(step, start, coefficients, reverse=True)[0]
+
+
+def first_where(holds: Bool[Array, "*row n"]) -> Int[Array, "*row"]:
+    """The first place where a condition holds, or else the last. It compiles as one kernel."""
+    return jnp.argmax(holds | (jnp.arange(holds.shape[-1]) == holds.shape[-1] - 1), axis=-1)
 
 
 @functools.cache
@@ -61,13 +69,15 @@ class Table(eqx.Module):
         errors += jnp.where(is_end, cut, jnp.abs(series[:, -2]) + jnp.abs(series[:, -1]))
         return cls(edges, series * ~is_end[:, None], jax.lax.stop_gradient(errors))
 
-    def panel(self, z: Array, method: str = "compare_all") -> Int[Array, "..."]:
-        return jnp.searchsorted(self.edges[1:-1], z, side="right", method=method)
+    def panel(self, z: Array) -> Int[Array, "..."]:
+        return first_where(self.edges[1:] > z[..., None])
 
     def values(self, panel: Int[Array, "*row"], z: Float[Array, "*row node"]) -> Array:
         """G, for rows of points that each lie in one panel."""
-        powers = _to_powers()[:, 0, :-1].T @ self.series.T
-        return horner(powers[:, panel, None], self._local(panel[..., None], z))
+        powers = self.series @ _to_powers()[:, 0, :-1]
+        return horner(
+            jnp.moveaxis(powers[panel], -1, 0)[..., None], self._local(panel[..., None], z)
+        )
 
     def with_integral(self) -> Float[Array, "panel 2 power"]:
         """What `at` needs: the powers' coefficients for G and for its integral from zero."""
@@ -97,7 +107,7 @@ class Table(eqx.Module):
         """The integral of the error in G from -reach to reach."""
         is_first, is_last = np.eye(self.edges.size, dtype=bool)[[0, -1]]
         edges = jnp.where(is_first, -reach, jnp.where(is_last, reach, self.edges))
-        return jnp.sum(jnp.diff(jnp.clip(edges, -reach, reach)) * self.errors)
+        return jnp.diff(jnp.clip(edges, -reach, reach)) @ self.errors
 
     def _local(self, panel: Array, z: Array) -> Array:
         start = self.edges[panel]

@@ -14,18 +14,20 @@ from jaxtyping import Array, Float, Int
 
 from jaxrisk.aggregate._portfolio import Portfolio, log_generating
 from jaxrisk.aggregate._summands import Summands
+from jaxrisk.aggregate._table import first_where
 from jaxrisk.distributions._idle import revived
 
 DAMPING = 32.0
 ECHO = np.exp(-DAMPING)
 GAIN_SHARE = 8  # Gains are capped at the period over this.
 _RUNGS = 2.0 ** np.arange(-72, 104)
+_AT_ONCE = 4096  # With more claim sizes, the rungs are taken in turn to save memory.
 
 
 class Ladder(eqx.Module):
     periods: Float[Array, " rung"]
     tops: Float[Array, " rung"]  # The greatest x that each period serves.
-    capped: Float[Array, " rung"]  # The expected number of gains that are capped.
+    capped: Float[Array, " rung"] | None  # The expected number of gains that are capped.
     # P(S > x) is at most `large` + exp(`rising` - 4cx).
     large: Float[Array, " rung"]
     rising: Float[Array, " rung"]
@@ -52,9 +54,10 @@ class Ladder(eqx.Module):
             logs = log_generating(sums[:2], summands.dispersion)
             falling, rising = jnp.where(jnp.isnan(logs), jnp.inf, logs)
             top = jnp.where(cap >= largest_gain, (DAMPING - falling) / rate, -jnp.inf)
-            return top, sums[2] if summands.signed else jnp.zeros(()), sums[3], rising
+            return top, sums[2] if summands.signed else None, sums[3], rising
 
-        return cls(periods, *jax.lax.map(rung, periods))
+        batch = _RUNGS.size if z.size <= _AT_ONCE else None
+        return cls(periods, *jax.lax.map(rung, periods, batch_size=batch))
 
     def with_rare_parts(self, portfolio: Portfolio, sign: Array) -> "Ladder":
         """The ladder for derivatives. One in a weight adds a claim from that part, however rare.
@@ -77,8 +80,10 @@ class Ladder(eqx.Module):
 
     def rung(self, x: Array, tolerance: Array) -> Int[Array, ""]:
         """The shortest period that serves x, or else the longest."""
-        serves = (x <= self.tops) & (self.capping_error(x) <= tolerance / 16)
-        return jnp.where(serves.any(), jnp.argmax(serves), serves.size - 1)
+        serves = x <= self.tops
+        if self.capped is not None:
+            serves &= self.capping_error(x) <= tolerance / 16
+        return first_where(serves)
 
     def ceiling(self, chance: Array) -> Array:
         """A point that the total exceeds with at most this chance."""
