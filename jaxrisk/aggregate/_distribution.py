@@ -51,8 +51,11 @@ class Distribution(eqx.Module):
     def rung(self, x: Array) -> Array:
         return self.ladder.rung(self.summands.sign * x, self.tolerance)
 
-    def spectrum(self, rung: Array, *, with_motion: bool = False) -> Spectrum:
-        return Spectrum.of(self.summands, self.few, self.ladder, rung, self.cells, with_motion)
+    def spectrum(
+        self, rung: Array, *, with_motion: bool = False, whole_sample: Array | None = None
+    ) -> Spectrum:
+        parts = self.summands, self.few, self.ladder
+        return Spectrum.of(*parts, rung, self.cells, with_motion, whole_sample)
 
     def slack(self, x: Array) -> Array:
         least = 1e-280

@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -38,7 +39,7 @@ class Question(enum.IntEnum):
 
 def ask(
     portfolio: Portfolio,
-    questions: ArrayLike,
+    questions: ArrayLike | Sequence[int],
     arguments: Float[Array, "*shape"],
     tolerance: Array | None,
     cells: int | None,

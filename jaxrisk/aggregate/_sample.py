@@ -6,6 +6,7 @@ first three moments (Golub and Welsch, 1969). It is exact for a group of one or 
 
 The fourth moment that the rule misses gives the error estimate. A fourth difference across the
 group has that moment and no lower one, so it changes the total about as much as the error does.
+Where that is too much, the search reads the point again from the whole sample.
 """
 
 import equinox as eqx
@@ -28,6 +29,7 @@ class Sample(eqx.Module):
 
     sign: Float[Array, ""]
     values: Float[Array, " claim"]  # Increasing.
+    weights: Float[Array, " claim"]
     sums: Float[Array, "claim+1 3"]  # See `running_sums`.
     condensed: _Atoms
     residual: _Atoms
@@ -54,7 +56,7 @@ class Sample(eqx.Module):
             Status.of(law._checks("claims")),
         )
         span = jnp.zeros(()) if law._continuous else lattice_span(values, weights)
-        return cls(sign, values, running_sums(values, weights), *rules, span, norm, status)
+        return cls(sign, values, weights, running_sums(values, weights), *rules, span, norm, status)
 
 
 def _group(values: Array, weights: Array, count: int) -> Array:

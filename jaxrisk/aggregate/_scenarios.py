@@ -26,7 +26,7 @@ Pointwise = Callable[[Any, Float[Array, " point"]], tuple[Float[Array, " point"]
 
 
 def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> tuple[Array, Any]:
-    """`function(model, points)`: a value that depends on each point, and more with no derivative."""
+    """`function(model, points)`: a value for each point, and more that has no derivative."""
     arrays, layout = distinct_arrays(model)
 
     @jax.jit  # Traced once for the value and its derivatives.

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrisk._numerics.arrays import divide
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._spectrum import Spectrum
+from jaxrisk.distributions._inversion import DIGITS
 
 _MOST_WINDOWS = 8
 
@@ -31,7 +32,11 @@ class Found(NamedTuple):
     stop_loss_error: Float[Array, " point"]
 
 
-_State = tuple[Int[Array, " point"], Int[Array, " point"], Float[Array, "point field"]]
+class _State(NamedTuple):
+    left: Int[Array, " point"]  # The windows that a point may still try, or -1 once it has settled.
+    rungs: Int[Array, " point"]
+    whole_sample: Bool[Array, " point"]  # A condensed sample was too coarse for it.
+    rows: Float[Array, "point field"]
 
 
 @jax.jit
@@ -42,13 +47,16 @@ def search(law: Distribution, targets: Targets) -> Found:
     """
     (values, is_level, is_wanted), sign = targets, law.summands.sign
     ceilings = sign * jax.vmap(law.ladder.ceiling)(jnp.where(sign > 0, 1 - values, values))
-    # A point's windows left count down to zero, and then its rung is that of its last reading.
     left = jnp.where(is_wanted, jnp.where(is_level, _MOST_WINDOWS, 1), 0)
 
     def window(state: _State) -> _State:
-        left, rungs, rows = state
+        left, rungs, whole_sample, rows = state
         rung = jnp.where(left > 0, rungs, -1).max()
-        spectrum, is_here = law.spectrum(rung), (left > 0) & (rungs == rung)
+        is_here, again = (left > 0) & (rungs == rung), None
+        if law.summands.can_use_whole_sample:
+            again = jnp.any(is_here & whole_sample)
+            is_here &= whole_sample == again
+        spectrum = law.spectrum(rung, whole_sample=again)
 
         def solve(point: tuple[Array, ...]) -> Array:
             return _bisect(law, spectrum, rung, *point)
@@ -59,15 +67,26 @@ def search(law: Distribution, targets: Targets) -> Found:
         best = jnp.vectorize(law.rung)(margins).max(axis=1)
         is_settled = ~is_level | (best == rung)
         left = jnp.where(is_here, jnp.where(is_settled, -1, left - 1), left)
-        return left, jnp.where(is_here, best, rungs), rows
+        if again is not None:
+            retries = is_here & (left <= 0) & ~again & _is_coarse(law, targets, Found(*rows.T))
+            left, whole_sample = jnp.where(retries, _MOST_WINDOWS, left), whole_sample | retries
+        return _State(left, jnp.where(is_here, best, rungs), whole_sample, rows)
 
     rungs = jax.vmap(law.rung)(jnp.where(is_level, ceilings, values))
-    start = left, rungs, jnp.zeros((values.size, len(Found._fields)))
-    left, _, rows = jax.lax.while_loop(lambda state: jnp.any(state[0] > 0), window, start)
+    start = _State(left, rungs, jnp.zeros_like(is_level), jnp.zeros((values.size, 5)))
+    left, _, _, rows = jax.lax.while_loop(lambda state: jnp.any(state.left > 0), window, start)
     found = Found(*rows.T)
     # Only a quantile that settled on an atom may have more than its probability below it.
     missed = jnp.where(left < 0, jnp.maximum(values - found.cdf, 0), jnp.abs(values - found.cdf))
     return found._replace(cdf_error=found.cdf_error + jnp.where(is_level, missed, 0.0))
+
+
+def _is_coarse(law: Distribution, targets: Targets, found: Found) -> Array:
+    """Whether a reading is near to failing any check of its accuracy."""
+    chance = jnp.where(targets.is_level, jnp.minimum(targets.values, 1 - targets.values), 1.0)
+    allowed = jnp.minimum(law.tolerance, DIGITS * chance) / 2
+    typical = law.summands.size + jnp.abs(found.x)
+    return (found.cdf_error > allowed) | (found.stop_loss_error > allowed * typical)
 
 
 def _bisect(

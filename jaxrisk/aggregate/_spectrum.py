@@ -48,8 +48,8 @@ class Spectrum(eqx.Module):
     period: Float[Array, ""]
     top: Float[Array, ""]
     is_exact: Bool[Array, ""]  # The series holds every frequency of a lattice.
-    # The terms of the cdf, the shortfall and the density. Then the errors of the first two, from the
-    # filter and from condensing a sample. Then, for derivatives on a lattice, the atoms' motion.
+    # The terms of the cdf, the shortfall and the density. Then the errors of the first two, from
+    # the filter and from condensing a sample. Last, for derivatives on a lattice, the motion.
     terms: Complex[Array, "series block k"]
     rounding: Float[Array, " 2"]  # In the cdf and the shortfall, at `top`.
     reach: Float[Array, ""]  # A bound on the cdf at `top`.
@@ -65,6 +65,7 @@ class Spectrum(eqx.Module):
         rung: Int[Array, ""],
         cells: int,
         with_motion: bool,
+        whole_sample: Bool[Array, ""] | None,
     ) -> "Spectrum":
         period, top, span = ladder.periods[rung], ladder.tops[rung], summands.span
         is_exact, boost = (span > 0) & (rung == 0), DAMPING * top / period
@@ -78,7 +79,14 @@ class Spectrum(eqx.Module):
 
         def transform(atoms: Array) -> tuple[Array, Array]:
             atomic = jnp.zeros_like(continuous)
-            if atoms.size:
+            if whole_sample is not None and (condensed := summands.condensed) is not None:
+                sample, count = condensed.sample, condensed.counts[0]
+                atomic = jax.lax.cond(
+                    whole_sample,
+                    lambda: count * atomic_exponent(sample.values, sample.weights, period, cells),
+                    lambda: atomic_exponent(atoms, summands.masses, period, cells),
+                )
+            elif atoms.size:
                 atomic = atomic_exponent(atoms, summands.masses, period, cells)
             log = log_generating(atomic + continuous, summands.dispersion)
             parts = summands.masses.sum() + atomic, summands.continuous_count + continuous
@@ -109,6 +117,7 @@ class Spectrum(eqx.Module):
         terms = (np if isinstance(kernels, np.ndarray) else jnp).concatenate(rows) * whole
         if summands.condensed is not None:
             change = _condensing_error(summands, period, cells, log, boost)
+            change = change if whole_sample is None else jnp.where(whole_sample, 0.0, change)
             terms = jnp.vstack([terms, rows[0][:2] * jax.lax.stop_gradient(change)])
         if motion is not None:
             terms = jnp.vstack([terms, -rows[0][0] * motion * period / s])
@@ -143,7 +152,8 @@ class Spectrum(eqx.Module):
         errors = jnp.abs(jax.lax.stop_gradient(sums[3:5])) * (4 if summands.table is None else 2)
         errors += damping * self.rounding
         if summands.condensed is not None:
-            errors += 4 * jnp.abs(jax.lax.stop_gradient(sums[5:7]))
+            # Error and estimate are both sums of many random terms, so the margin is wide.
+            errors += 32 * jnp.abs(jax.lax.stop_gradient(sums[5:7]))
         reach = jnp.minimum(damping * self.reach, 1.0)  # Above the cdf.
         cdf_error = errors[0] + self.drift * (jnp.abs(density) + reach / period)
         reading = Reading(

@@ -1,6 +1,6 @@
 """Totals of claims, and the questions that they answer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
 import equinox as eqx
@@ -121,7 +121,7 @@ class _Total(Portfolio):
         return _characteristic_function(self, as_float(s, "s"))
 
     def _ask(
-        self, questions: ArrayLike, arguments: Array, options: Options
+        self, questions: ArrayLike | Sequence[int], arguments: Array, options: Options
     ) -> tuple[tuple[Array, Array], Status]:
         require_settings(options, Options)
         tolerance, cells = options.get("tolerance"), options.get("cells")
@@ -131,8 +131,10 @@ class _Total(Portfolio):
             require_scalar(tolerance := as_float(tolerance, "tolerance"), "tolerance")
         return ask(self, questions, arguments, tolerance, cells)
 
-    def _checked(self, question: Question, arguments: Array, options: Options) -> Array:
-        (value, _), status = self._ask(question, arguments, options)
+    def _checked(
+        self, questions: ArrayLike | Sequence[int], arguments: Array, options: Options
+    ) -> Array:
+        (value, _), status = self._ask(questions, arguments, options)
         if not is_traced(value):
             raise_failure(status)
         return value

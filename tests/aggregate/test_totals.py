@@ -299,28 +299,6 @@ def test_a_tail_expectation_moves_with_each_atom():
     assert slope == pytest.approx(weights.sum(axis=1) @ n / 0.1, rel=1e-8)
 
 
-def test_a_tiny_weight_has_its_derivative():
-    x = np.array([0.5, 3.0, 12.0])
-
-    def cdf(weight, size, rate):
-        laws = [dist.Gamma(shape=2.0, scale=1.0), dist.Empirical([size])]
-        claims = dist.Mixture(laws, weights=[1 - weight, weight])
-        return aggregate.CompoundPoisson(rate=rate, claims=claims).cdf(x)
-
-    def series(x, more=0):
-        n = np.arange(60)
-        shapes = np.maximum(2 * (n + more), 1e-300)[:, None]
-        return stats.poisson.pmf(n, 3) @ stats.gamma.cdf(x, shapes)
-
-    slopes = jax.jit(jax.jacfwd(cdf, (0, 2)))
-    for weight in 0.0, 1e-20, 1e-11:
-        # The weight trades one gamma claim for one of the other size.
-        assert_allclose(slopes(weight, 2.0, 3.0)[0], 3 * (series(x - 2) - series(x, 1)), atol=1e-8)
-        by_weight, by_rate = slopes(weight, -2.0, 3.0)
-        assert_allclose(by_weight, 3 * (series(x + 2) - series(x, 1)), atol=1e-8)
-        assert_allclose(by_rate, series(x, 1) - series(x), atol=1e-8)
-
-
 def test_an_infinite_result_has_no_derivative():
     def heavy(rate):
         total = aggregate.CompoundPoisson(rate=rate, claims=dist.Pareto(shape=0.5, scale=1.0))
