@@ -10,12 +10,26 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import Status, raise_failure
+from jaxrisk._numerics.arrays import as_float
+from jaxrisk._numerics.checks import Status, checked, raise_failure
+from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._questions import Question
 from jaxrisk.cli import _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
 from jaxrisk.io._aggregate_model import read_aggregate
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
+
+_QUESTIONS = {
+    "quantile": Question.QUANTILE,
+    "tail_expectation": Question.TAIL_EXPECTATION,
+    "stop_loss": Question.STOP_LOSS,
+}
+
+
+@checked
+def _check(total: Portfolio) -> tuple[None, Status]:
+    return None, Status.of(total._checks())
 
 
 class AggregateJob:
@@ -28,31 +42,43 @@ class AggregateJob:
         self.units = dict.fromkeys(["mean", *self.usual, *retained], file.currency)
 
     def check(self) -> None:
-        raise_failure(Status.of(self._file.model._checks()))
+        _check(self._file.model)
 
     def solve(self, checkpoint: Path | None) -> Tables:
         file, wanted, money = self._file, list(self.units), self._file.currency
         probability, retention, levels, settings = file.questions
-        values = self._outcome(None, {}, wanted, None)
-        found = jax.jacrev(lambda x: self._outcome(None, x, wanted, None))(file.parameters)
+        asked = self._asked(wanted, probability, retention)
+        on_curve = [Question.QUANTILE, Question.TAIL_EXPECTATION]
+        questions = np.append(
+            [_QUESTIONS[name] for name in asked], np.repeat(on_curve, len(levels))
+        )
+        arguments = as_float([*asked.values(), *levels, *levels], "probability")
+
+        # One solve gives the summary, the curve and the sensitivities, so it is compiled once.
+        def answers(numbers: Numbers) -> tuple[tuple[Array, Array], Any]:
+            total = file.model_with(numbers)
+            found, status = total._ask(questions, arguments, settings)
+            return (total.mean(), found[0]), (found, status)
+
+        mean, variance = float(file.model.mean()), float(file.model.variance())
+        rates, (found, status) = jax.device_get(jax.jacfwd(answers, has_aux=True)(file.parameters))
+        raise_failure(status)
+        values = {"mean": mean} | dict(zip(asked, found[0].tolist(), strict=False))
+        columns = np.array([[rates[0][x], *rates[1][x][: len(asked)]] for x in file.parameters]).T
         slopes = {
-            name: [
-                float(found[name][x]) if np.isfinite(values[name]) else None
-                for x in file.parameters
-            ]
-            for name in wanted
+            name: [x if np.isfinite(values[name]) else None for x in column]
+            for name, column in zip(wanted, columns.reshape(len(wanted), -1).tolist(), strict=True)
         }
         summary = {"probability": probability} | (
             {} if retention is None else {"retention": retention}
         )
-        summary |= {name: float(values[name]) for name in wanted}
-        summary["standard_deviation"] = float(file.model.variance()) ** 0.5
-        quantiles = file.model.quantile(levels, **settings)
+        summary |= values | {"standard_deviation": variance**0.5}
+        (quantiles, tails), (errors, _) = (x[len(asked) :].reshape(2, -1) for x in found)
         curve = {
             "probability": levels,
-            "quantile": np.asarray(quantiles),
-            "tail_expectation": np.asarray(file.model.tail_expectation(levels, **settings)),
-            "probability_error": np.asarray(file.model.solve(quantiles, **settings).error),
+            "quantile": quantiles,
+            "tail_expectation": tails,
+            "probability_error": errors,
         }
         units = dict.fromkeys(summary, money) | {"probability": "probability"}
         return {
@@ -72,13 +98,17 @@ class AggregateJob:
     ) -> dict[str, Array]:
         total = self._file.model_with(numbers)
         probability, retention, _, settings = self._file.questions_with(numbers)
-        solvers = {
-            "mean": total.mean,
-            "quantile": lambda: total.quantile(probability, **settings),
-            "tail_expectation": lambda: total.tail_expectation(probability, **settings),
-            "stop_loss": lambda: total.stop_loss(retention, **settings),
-        }
-        return {name: solvers[name]() for name in wanted}
+        found = {"mean": total.mean()} if "mean" in wanted else {}
+        if asked := self._asked(wanted, probability, retention):
+            arguments = as_float(list(asked.values()), "probability")
+            values = total._checked([_QUESTIONS[name] for name in asked], arguments, settings)
+            found |= dict(zip(asked, values, strict=True))
+        return {name: found[name] for name in wanted}
+
+    @staticmethod
+    def _asked(wanted: Sequence[str], probability: Any, retention: Any) -> dict[str, Any]:
+        """The argument of each wanted result that needs the distribution."""
+        return {x: retention if x == "stop_loss" else probability for x in wanted if x != "mean"}
 
     def summarise(self, tables: Tables) -> list[Display]:
         (summary, units), curve = (
