@@ -22,14 +22,18 @@ from jaxrisk.aggregate._spectrum import Spectrum
 _COARSER = 100.0
 
 
-@jax.custom_jvp
 def solve(law: Distribution, targets: Targets) -> Found:
-    return search(law, targets)
+    return _moving(law, targets, search(*jax.lax.stop_gradient((law, targets))))
 
 
-@functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple[Distribution, Targets], tangents: Any) -> tuple[Found, Found]:
-    (law, targets), found = primals, solve(*primals)
+@jax.custom_jvp
+def _moving(law: Distribution, targets: Targets, found: Found) -> Found:
+    return found
+
+
+@functools.partial(_moving.defjvp, symbolic_zeros=True)
+def _moving_jvp(primals: tuple[Distribution, Targets, Found], tangents: Any) -> tuple[Found, Found]:
+    (law, targets, _), found = primals, _moving(*primals)
     moves = jax.tree.map(lambda t: not isinstance(t, SymbolicZero), tangents[0])
     (moving, fixed), change = eqx.partition(law, moves), eqx.filter(tangents[0], moves)
 

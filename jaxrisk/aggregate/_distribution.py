@@ -65,12 +65,20 @@ class Distribution(eqx.Module):
         return jax.lax.stop_gradient(_SLACK * (jnp.abs(x) + least))
 
     def read(
-        self, spectrum: Spectrum, rung: Array, x: Array, inclusive: Array | float = 1.0
+        self,
+        spectrum: Spectrum,
+        rung: Array,
+        x: Array,
+        inclusive: Array | float = 1.0,
+        only_cdf: Array | None = None,
     ) -> Point:
-        """Atoms count as passed up to `inclusive` times the slack beyond x."""
+        """Atoms count as passed up to `inclusive` times the slack beyond x.
+
+        Where `only_cdf` holds, the other fields are skipped and mean nothing.
+        """
         summands, sign = self.summands, self.summands.sign
         y, slack = sign * x, sign * inclusive * self.slack(x)
-        many, density = spectrum.at(summands, y, slack)
+        many, density = spectrum.at(summands, y, slack, only_cdf)
         cdf, shortfall, motion, error, loss_error = map(
             jnp.add, self.few.at(summands, y, slack), many
         )

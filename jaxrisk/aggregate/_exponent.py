@@ -99,4 +99,4 @@ def _sum_cells(moments: Float[Array, "cell power"], cells: int) -> Complex[Array
     moments = moments.T * damping / factorials[:, None]
     if extra := size - cells:  # The cells below zero wrap around.
         moments = moments[:, extra:] + jnp.pad(moments[:, :extra], ((0, 0), (cells - extra, 0)))
-    return -2 * half * np.exp(-half) * horner(jnp.fft.rfft(moments), jnp.asarray(-half))
+    return horner(jnp.fft.rfft(moments), jnp.asarray(-half)) * (-2 * half * np.exp(-half))

@@ -1,8 +1,8 @@
 """Keeps a batch small in memory: `vmap` takes its scenarios in turn, also with derivatives.
 
-One scenario fills the processor's cache already, so nothing is lost. JAX cannot transpose a custom
-rule for `vmap`. So each scenario finds its whole Jacobian, and only the product with that is left
-for forward or reverse mode.
+One scenario already works on megabytes, so a wide batch would gain nothing. JAX cannot transpose a
+custom rule for `vmap`. So each scenario finds its whole Jacobian, and only the product with that is
+left for forward or reverse mode.
 """
 
 import functools
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -29,9 +30,12 @@ def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> 
     """`function(model, points)`: a value for each point, and more that has no derivative."""
     arrays, layout = distinct_arrays(model)
 
-    @jax.jit  # Traced once for the value and its derivatives.
+    # `jit` would trace it a second time for the derivative, whose context differs.
+    trace = jax.make_jaxpr(lambda arrays, x: function(layout(arrays), x), return_shape=True)
+    program, shapes = trace(arrays, points)
+
     def flat(arrays: list[Array], points: Array) -> tuple[Array, Any]:
-        return function(layout(arrays), points)
+        return jax.tree.structure(shapes).unflatten(jaxpr_as_fun(program)(*arrays, points))
 
     @jax.custom_jvp
     def solve(arrays: list[Array], points: Array) -> tuple[Array, Any]:
@@ -40,7 +44,7 @@ def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     def solve_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
         moves = jax.tree.map(_moves, tangents)
-        (changes, shift) = change = eqx.filter(tangents, moves)
+        changes, shift = eqx.filter(tangents, moves)
         count = sum(leaf.size for leaf in jax.tree.leaves(changes))
         if count > _FORWARD and points.size > _REVERSE:
             return _jvp(flat, primals, tangents)
@@ -52,7 +56,7 @@ def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> 
 
             def moved(numbers: Array) -> tuple[Array, tuple[Array, Any]]:
                 moving, step = unravel(numbers)
-                result = flat(eqx.combine(moving, fixed), sum(step, points))
+                result = flat(eqx.combine(moving, fixed), points + sum(step))
                 return result[0], result
 
             differentiate = jax.jacfwd if count <= _FORWARD else jax.jacrev
@@ -63,7 +67,7 @@ def in_turn(function: Pointwise, model: Any, points: Float[Array, " point"]) -> 
         once = jax.custom_jvp(sequential_vmap(with_jacobian))
         once.defjvp(functools.partial(_jvp, with_jacobian), symbolic_zeros=True)
         (value, jacobian), rest = once(*primals)
-        rate = jacobian[:, :count] @ ravel_pytree(change[0])[0] if count else 0.0
+        rate = jacobian[:, :count] @ ravel_pytree(changes)[0] if count else 0.0
         rate += 0.0 if shift is None else jacobian[:, -1] * shift
         return (value, rest), (rate, zero_from_primal(rest, symbolic_zeros=True))
 

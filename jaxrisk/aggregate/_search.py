@@ -113,7 +113,7 @@ def _bisect(
         rank = jnp.where(done < bits, (low >> 1) + (high >> 1) + (low & high & 1), high)
         x = jnp.sign(rank) * jax.lax.bitcast_convert_type(jnp.abs(rank), largest.dtype)
         x = jnp.where(done < bits, x, jnp.where(is_level, _onto_atom(law, x), target))
-        point = law.read(spectrum, rung, x)
+        point = law.read(spectrum, rung, x, only_cdf=done < bits)
         reached = point.cdf >= level
         if law.summands.signed:
             below = law.ladder.capping_error(sign * x)[rung] > law.tolerance / 16

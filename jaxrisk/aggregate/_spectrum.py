@@ -129,7 +129,9 @@ class Spectrum(eqx.Module):
         reach = jnp.abs(whole[0].real)
         return cls(period, top, is_exact, terms, rounding, reach, drift, gains)
 
-    def at(self, summands: Summands, x: Array, slack: Array) -> tuple[Reading, Array]:
+    def at(
+        self, summands: Summands, x: Array, slack: Array, only_cdf: Array | None
+    ) -> tuple[Reading, Array]:
         """The reading, and the density of the law as the filter smooths it."""
         below, period = x, self.period
         if summands.discrete:
@@ -141,7 +143,15 @@ class Spectrum(eqx.Module):
         turns = below / period - jnp.round(below / period)
         digits = np.append(np.arange(_BLOCK), _BLOCK * np.arange(self.terms.shape[1]))
         waves = _exp(0.0, 2 * np.pi * turns * digits)
-        sums = damping * (self.terms @ waves[:_BLOCK] @ waves[_BLOCK:])
+
+        def add_up(rows: int) -> Array:
+            sums = self.terms[:rows] @ waves[:_BLOCK] @ waves[_BLOCK:]
+            return jnp.pad(sums, (0, len(self.terms) - rows))
+
+        every = functools.partial(add_up, len(self.terms))
+        sums = damping * (
+            every() if only_cdf is None else jax.lax.cond(only_cdf, lambda: add_up(1), every)
+        )
 
         cdf, density = sums[0].real, sums[2].real / period
         motion = sums[-1].real if sums.size % 2 == 0 else jnp.zeros(())

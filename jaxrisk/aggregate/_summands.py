@@ -115,7 +115,7 @@ def tabulate(portfolio: Portfolio, sample: Sample | None = None) -> tuple[Summan
     off_lattice = (counts.sum() == 0) & (span == 0) & jnp.any(masses > 0)
     tolerance = jnp.where(off_lattice | (values.size > _SAMPLE), 1e-5, jnp.where(rough, 1e-6, 1e-8))
     size = jax.lax.stop_gradient(law._size() * divide(worth, count, 1.0))
-    has_gains = _has_gains(law, sign) if law._signed else jnp.array(False)
+    has_gains = _has_gains(law, sign) | (means[1] > 0) if law._signed else jnp.array(False)
     order = jnp.argsort(sign * atoms)
     claims = sign, table, counts, sign * atoms[order], masses[order]
     fields = portfolio._dispersion, means, has_gains, size, span, grain, tolerance, condensed

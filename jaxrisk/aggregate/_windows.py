@@ -21,16 +21,17 @@ DAMPING = 32.0
 ECHO = np.exp(-DAMPING)
 GAIN_SHARE = 8  # Gains are capped at the period over this.
 _RUNGS = 2.0 ** np.arange(-72, 104)
-_AT_ONCE = 4096  # With more claim sizes, the rungs are taken in turn to save memory.
+_AT_ONCE = 2048  # With more claim sizes, the rungs are taken in turn to save memory.
 
 
 class Ladder(eqx.Module):
     periods: Float[Array, " rung"]
     tops: Float[Array, " rung"]  # The greatest x that each period serves.
-    capped: Float[Array, " rung"] | None  # The expected number of gains that are capped.
+    capped: Float[Array, " rung"]  # The expected number of gains that are capped.
     # P(S > x) is at most `large` + exp(`rising` - 4cx).
     large: Float[Array, " rung"]
     rising: Float[Array, " rung"]
+    signed: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, summands: Summands, cells: int) -> "Ladder":
@@ -54,10 +55,11 @@ class Ladder(eqx.Module):
             logs = log_generating(sums[:2], summands.dispersion)
             falling, rising = jnp.where(jnp.isnan(logs), jnp.inf, logs)
             top = jnp.where(cap >= largest_gain, (DAMPING - falling) / rate, -jnp.inf)
-            return top, sums[2] if summands.signed else None, sums[3], rising
+            return top, sums[2] if summands.signed else jnp.zeros(()), sums[3], rising
 
         batch = _RUNGS.size if z.size <= _AT_ONCE else None
-        return cls(periods, *jax.lax.map(rung, periods, batch_size=batch))
+        tops, capped, large, rising = jax.lax.map(rung, periods, batch_size=batch)
+        return cls(periods, tops, capped, large, rising, summands.signed)
 
     def with_rare_parts(self, portfolio: Portfolio, sign: Array) -> "Ladder":
         """The ladder for derivatives. One in a weight adds a claim from that part, however rare.
@@ -71,7 +73,7 @@ class Ladder(eqx.Module):
         chances = jnp.where(z > 0, law._survival(z), law._cdf(z))
         capped, large = arrivals.counts.sum() * chances
         capped, large = jnp.maximum(self.capped, capped), jnp.maximum(self.large, large)
-        return Ladder(self.periods, self.tops, capped, large, self.rising)
+        return Ladder(self.periods, self.tops, capped, large, self.rising, self.signed)
 
     def capping_error(self, x: Array) -> Float[Array, " rung"]:
         """The cap on gains matters if one gain exceeds it, and the other claims make up for it."""
@@ -81,7 +83,7 @@ class Ladder(eqx.Module):
     def rung(self, x: Array, tolerance: Array) -> Int[Array, ""]:
         """The shortest period that serves x, or else the longest."""
         serves = x <= self.tops
-        if self.capped is not None:
+        if self.signed:
             serves &= self.capping_error(x) <= tolerance / 16
         return first_where(serves)
 
