@@ -41,7 +41,7 @@ class Distribution(eqx.Module):
     def of(
         cls, portfolio: Portfolio, summands: Summands, tolerance: Array | None, cells: int | None
     ) -> "Distribution":
-        cells = cells or (32768 if summands.atoms.size or summands.signed else 8192)
+        cells = cells or (32768 if portfolio.claims._atoms()[0].size or summands.signed else 8192)
         tolerance = summands.tolerance if tolerance is None else jax.lax.stop_gradient(tolerance)
         ladder, rare = Ladder.of(summands, cells), None
         if summands.signed and summands.table is not None and has_shares(portfolio.claims):

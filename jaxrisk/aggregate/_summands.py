@@ -15,7 +15,7 @@ from jaxrisk.aggregate._atoms import lattice_span, orientation
 from jaxrisk.aggregate._portfolio import ORDER, Arrivals, Portfolio, log_generating, rule_error
 from jaxrisk.aggregate._sample import Sample
 from jaxrisk.aggregate._table import Table
-from jaxrisk.distributions import Law
+from jaxrisk.distributions import FromSurvival, Law
 from jaxrisk.distributions._idle import revived
 from jaxrisk.distributions._special import times
 
@@ -81,6 +81,9 @@ def tabulate(portfolio: Portfolio, sample: Sample | None = None) -> tuple[Summan
         sign, values, weights = sample.sign, sample.sign * sample.condensed[0], sample.condensed[1]
         times_of = (count[None], jnp.ones(1)) if portfolio.discount is None else arrivals[1:3]
         condensed = Condensed(sample, *(x.ravel() for x in times_of))
+    if isinstance(law, FromSurvival) and not law._kinks().size:
+        # Its only atom is at zero and adds nothing, so the code for atoms need not be compiled.
+        values = weights = jnp.zeros(0)
     weights = jnp.where(values == 0, 0.0, weights)
     atoms, masses, grain, smeared = values, count * weights, jnp.zeros(()), jnp.zeros(0)
 

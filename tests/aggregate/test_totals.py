@@ -334,3 +334,11 @@ def test_bad_input_is_named():
     failed = gamma_total(-1.0).solve(x)
     assert not failed.status.ok
     assert np.isnan(failed.value).all()
+
+
+@pytest.mark.parametrize("discount", [None, 0.0])
+def test_a_survival_function_with_mass_at_zero(discount):
+    claims = dist.FromSurvival(lambda x: 0.6 * (1 + x) * jnp.exp(-x))
+    total = aggregate.CompoundPoisson(rate=5.0, claims=claims, discount=discount)
+    x = np.array([0.0, 0.5, 6.0, 30.0])
+    assert_honest(total, x, gamma_series(stats.poisson(3.0), 2.0, x)[0], 1e-11)
