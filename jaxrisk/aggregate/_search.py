@@ -53,7 +53,7 @@ def search(law: Distribution, targets: Targets) -> Found:
         left, rungs, whole_sample, rows = state
         rung = jnp.where(left > 0, rungs, -1).max()
         is_here, again = (left > 0) & (rungs == rung), None
-        if law.summands.can_use_whole_sample:
+        if law.summands.condensed is not None:
             again = jnp.any(is_here & whole_sample)
             is_here &= whole_sample == again
         spectrum = law.spectrum(rung, whole_sample=again)

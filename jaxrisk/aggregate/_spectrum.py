@@ -22,7 +22,7 @@ from jaxrisk._numerics.arrays import divide
 from jaxrisk.aggregate._exponent import atomic_exponent, continuous_exponent, frequencies
 from jaxrisk.aggregate._few_claims import FewClaims, Reading, few_claims_transform
 from jaxrisk.aggregate._portfolio import log_generating
-from jaxrisk.aggregate._summands import Summands
+from jaxrisk.aggregate._summands import Condensed, Summands
 from jaxrisk.aggregate._windows import DAMPING, ECHO, GAIN_SHARE, Ladder
 
 _CRUDE_TERMS = 6  # Of Taylor's series, for an error estimate.
@@ -80,10 +80,9 @@ class Spectrum(eqx.Module):
         def transform(atoms: Array) -> tuple[Array, Array]:
             atomic = jnp.zeros_like(continuous)
             if whole_sample is not None and (condensed := summands.condensed) is not None:
-                sample, count = condensed.sample, condensed.counts[0]
                 atomic = jax.lax.cond(
                     whole_sample,
-                    lambda: count * atomic_exponent(sample.values, sample.weights, period, cells),
+                    lambda: _whole_exponent(condensed, period, cells),
                     lambda: atomic_exponent(atoms, summands.masses, period, cells),
                 )
             elif atoms.size:
@@ -176,6 +175,18 @@ class Spectrum(eqx.Module):
             is_zero = (x <= 0) & (summands.means[1] == 0)
             reading = jax.tree.map(lambda v: v - jax.lax.stop_gradient(v * is_zero), reading)
         return jax.tree.map(lambda value: jnp.where(known, 0.0, value), (reading, density))
+
+
+def _whole_exponent(condensed: Condensed, period: Array, cells: int) -> Complex[Array, " s"]:
+    """The exponent of the whole sample, one time of arrival after another to save memory."""
+    sample, times = condensed.sample, (condensed.counts, condensed.factors)
+
+    def add(total: Array, time: tuple[Array, Array]) -> tuple[Array, None]:
+        count, factor = time
+        one = atomic_exponent(factor * sample.values, sample.weights, period, cells)
+        return total + count * one, None
+
+    return jax.lax.scan(add, jnp.zeros(cells // 2 + 1, complex), times)[0]
 
 
 def _condensing_error(

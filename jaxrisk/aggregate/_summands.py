@@ -58,11 +58,6 @@ class Summands(eqx.Module):
     def count(self) -> Array:
         return self.continuous_count + self.masses.sum()
 
-    @property
-    def can_use_whole_sample(self) -> bool:
-        """With discounting, its copies for each time would not fit in memory."""
-        return self.condensed is not None and self.condensed.factors.size == 1
-
     def characteristic_function(self, u: Float[Array, ""]) -> Complex[Array, ""]:
         u = self.sign * u
         exponent = jnp.expm1(1j * u * self.atoms) @ self.masses

@@ -45,6 +45,13 @@ def test_the_error_estimate_covers_condensing(name, rate):
     assert_allclose(total.tail_expectation(LEVELS), q + excess / (1 - LEVELS), rtol=1e-6)
 
 
+def test_a_discounted_sample_falls_back_on_all_its_claims():
+    amounts, cdf = exact(SAMPLES["capped"], 2.0)
+    claims = dist.Empirical(SAMPLES["capped"])
+    total = aggregate.CompoundPoisson(rate=2.0, claims=claims, discount=0.0, steps=1)
+    assert total.cdf(6000.0, tolerance=1e-9) == pytest.approx(cdf[amounts == 6000][0], abs=1e-10)
+
+
 def test_a_large_sample_within_another_law():
     sample = SAMPLES["lognormal"]
 
