@@ -24,6 +24,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrisk._numerics.arrays import Layout, distinct_arrays, either, is_traced
 from jaxrisk._numerics.batches import blockwise
 from jaxrisk._numerics.checks import Status
+from jaxrisk._numerics.compiling import quick_jit
 from jaxrisk._numerics.forward import moving_tangents
 
 _DIRECTIONS = 8  # Rows or columns of a Jacobian that are found at once.
@@ -150,14 +151,14 @@ class _Columns(dict[int, Array]):
         return cls(zip(indices, columns, strict=True))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(quick_jit, static_argnums=(0, 1))
 def _first(stage: Stage, program: _Program, arrays: list[Array]) -> _Found:
     solve = functools.partial(_derived, stage, program)
     value, rest = _spread(stage, program, solve, arrays)
     return value, (*rest, jnp.zeros(rest[2].shape, int))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(quick_jit, static_argnums=(0, 1, 2))
 def _retried(
     stage: Stage, number: int, program: _Program, arrays: list[Array], earlier: _Found
 ) -> _Found:

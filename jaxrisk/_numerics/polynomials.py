@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -72,14 +73,19 @@ def legendre_sums(
     """For each part, the sums of `terms` times the first Legendre polynomials of [0, 1] at x.
 
     It sums products of the Chebyshev polynomials of degrees 1, 2, 4, ..., and then changes basis.
-    That is one kernel, and three times as fast as a loop over Legendre's recurrence.
+    That is three times as fast as a loop over Legendre's recurrence.
     """
-    products = [_doubling_products(*node, count, jnp.where) for node in zip(x, terms, strict=True)]
-    return sum(products[1:], products[0]).T @ _from_products(count)
+
+    @jax.checkpoint  # pyright: ignore
+    def add_node(sums: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        return sums + _doubling_products(node[0], count, jnp.where) * node[1], None
+
+    sums = jax.lax.scan(add_node, jnp.zeros((count, x.shape[1])), (x, terms))[0]
+    return sums.T @ _from_products(count)
 
 
-def _doubling_products(x: Any, factor: Any, count: int, where: Callable[..., Any]) -> Any:
-    degrees, y = np.arange(count).reshape(-1, *[1] * x.ndim), 2 * x - 1
+def _doubling_products(x: Any, count: int, where: Callable[..., Any]) -> Any:
+    degrees, y, factor = np.arange(count)[:, None], 2 * x - 1, 1.0
     for bit in range((count - 1).bit_length()):
         factor, y = where(degrees >> bit & 1 == 1, factor * y, factor), 2 * y * y - 1
     return factor
@@ -87,5 +93,5 @@ def _doubling_products(x: Any, factor: Any, count: int, where: Callable[..., Any
 
 @functools.cache
 def _from_products(count: int) -> np.ndarray:
-    products = _doubling_products(gauss(count)[0], 1.0, count, np.where)
+    products = _doubling_products(gauss(count)[0], count, np.where)
     return np.triu(np.linalg.inv(values_to_legendre(count) @ products.T))

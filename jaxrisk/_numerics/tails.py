@@ -123,7 +123,7 @@ class Tail(eqx.Module):
 
         def clenshaw(pair: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple, None]:
             (first, second), (n, terms) = pair, step
-            rest = (2 * n + 1) / (n + 1) * y * first - (n + 1) / (n + 2) * second
+            rest = y * ((2 * n + 1) / (n + 1) * first) - (n + 1) / (n + 2) * second
             return (terms[panel, None] + rest, first), None
 
         steps = jnp.arange(_TERMS, dtype=float), series.T

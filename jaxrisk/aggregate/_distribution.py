@@ -13,7 +13,7 @@ from jaxrisk.aggregate._portfolio import Portfolio
 from jaxrisk.aggregate._spectrum import Spectrum
 from jaxrisk.aggregate._summands import Summands
 from jaxrisk.aggregate._windows import ECHO, Ladder
-from jaxrisk.distributions._idle import has_shares
+from jaxrisk.distributions._rare_parts import has_shares
 
 _SLACK = 1e-13  # Amounts this close, relatively, are equal: 0.1 + 0.2 is 0.3.
 

@@ -16,7 +16,7 @@ from jaxrisk.aggregate._portfolio import ORDER, Arrivals, Portfolio, log_generat
 from jaxrisk.aggregate._sample import Sample
 from jaxrisk.aggregate._table import Table
 from jaxrisk.distributions import FromSurvival, Law
-from jaxrisk.distributions._idle import revived
+from jaxrisk.distributions._rare_parts import revived
 from jaxrisk.distributions._special import times
 
 _MOST_SMEARED = 800  # Discounted atoms are tabulated exactly if that takes this many knots at most.

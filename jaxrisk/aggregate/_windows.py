@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxrisk.aggregate._portfolio import Portfolio, log_generating
 from jaxrisk.aggregate._summands import Summands
 from jaxrisk.aggregate._table import first_where
-from jaxrisk.distributions._idle import revived
+from jaxrisk.distributions._rare_parts import revived
 
 DAMPING = 32.0
 ECHO = np.exp(-DAMPING)

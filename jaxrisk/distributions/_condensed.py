@@ -16,8 +16,8 @@ from jaxtyping import Array, Int
 from jaxrisk._numerics.arrays import divide, is_traced
 from jaxrisk._numerics.checks import Check, Status
 from jaxrisk.distributions._discrete import Empirical, _Atomic
-from jaxrisk.distributions._idle import has_shares
 from jaxrisk.distributions._law import Law
+from jaxrisk.distributions._rare_parts import has_shares
 from jaxrisk.distributions._scaled import Scaled
 
 _GROUPS = 1024

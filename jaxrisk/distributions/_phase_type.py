@@ -92,31 +92,31 @@ class PhaseType(Law):
     def _fastest(self) -> Array:
         return jax.lax.stop_gradient(-jnp.diag(self.generator).min())
 
-    def _is_visited(self, least: float = 0.0) -> Array:
-        """Which phases can be reached by steps that each have a chance above `least`."""
+    def _is_visited(self) -> Array:
+        """Which phases can be reached."""
         rates = jnp.abs(self.generator)
-        paths = (rates > least * jnp.diag(rates)[:, None]).astype(float)
+        paths = (rates > 0).astype(float)
         for _ in range(self.initial.size.bit_length()):
             paths = jnp.sign(paths @ paths)
-        return (self.initial > least) @ paths > 0
+        return (self.initial > 0) @ paths > 0
 
     def _visited(self) -> Array:
         """The generator, with each phase that is never visited replaced by a fast way out."""
         way_out = -2 * self._fastest() * np.eye(self.initial.size)
         return jnp.where(self._is_visited()[:, None], self.generator, way_out)
 
-    def _idle(self, least: float = 0.0) -> tuple[Array, Array]:
+    def _closed_ways(self) -> tuple[Array, Array]:
         """Which entries of `initial` and of `generator` keep a phase from being visited."""
-        visited = self._is_visited(least)
+        visited = self._is_visited()
         return ~visited, visited[:, None] & ~visited
 
-    def _idle_weights(self) -> list[Array]:
-        pairs = zip(self._idle(), (self.initial, self.generator), strict=True)
-        return [jnp.where(idle, x, 0.0) for idle, x in pairs]
+    def _closed_weights(self) -> list[Array]:
+        pairs = zip(self._closed_ways(), (self.initial, self.generator), strict=True)
+        return [jnp.where(is_closed, x, 0.0) for is_closed, x in pairs]
 
     def _across_gaps(self) -> list[Array]:
         # A phase that is never visited may lie beyond all the draws.
-        return self._idle_weights()
+        return self._closed_weights()
 
     def _beyond(self, x: Array, upper: ArrayLike, boost: ArrayLike = 0.0) -> Array:
         phases, log_scale, absorbed = _advance(*self._phase_type(), self._fastest(), x)
@@ -167,7 +167,7 @@ class PhaseType(Law):
             return jnp.where(exists, value, jnp.inf), is_whole
 
         value, is_whole = jnp.vectorize(at)(jnp.asarray(s, float))
-        return undefined_where(~is_whole, value, self._idle_weights())
+        return undefined_where(~is_whole, value, self._closed_weights())
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         initial, generator = jax.lax.stop_gradient(self._phase_type())

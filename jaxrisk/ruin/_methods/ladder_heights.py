@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.polynomials import gauss, legendre_sums, values_to_legendre
 from jaxrisk.distributions import Law
 
 ORDER = 16  # Nodes in each cell.
 _SMOOTH = 12  # Gauss nodes in each part between a law's knots.
+_GRADED = 24  # Parts of the first cell in the quick rule. Each is half as long as the next.
 
 
 def stop_loss_rule(law: Law, cap: Array, cells: int) -> tuple[Float[Array, "cell node"], Array]:
@@ -33,6 +35,41 @@ def stop_loss_rule(law: Law, cap: Array, cells: int) -> tuple[Float[Array, "cell
         more, area = _from_atoms(values / (cap / cells), masses, cells)
         moments, mean = moments + more, mean + area
     return moments @ (values_to_legendre(ORDER) / cells**2), mean / cells
+
+
+def quick_stop_loss_rule(law: Law, cap: Array, cells: int) -> tuple[Array, Array, Array]:
+    """The same for a law with no kinks or atoms, and then the share of π(0) that is in doubt.
+
+    The tail is read at fixed points, graded toward zero, so that the rule is a constant matrix
+    times those readings. That is three times as fast, but a narrow law needs its own knots.
+    """
+    points, lengths, first, later = _fixed_parts(cells)
+    tail = law._tail(cap / cells * points)
+    sums = tail @ later  # For each part: its weights as a cell, its mean, and two last modes.
+    areas = lengths * sums[:, ORDER]
+    own = jnp.vstack([tail[:_GRADED].ravel() @ first, sums[_GRADED:, :ORDER]])
+    beyond = np.triu(np.ones((cells, cells - 1))) @ areas[_GRADED:]
+    weights = own + beyond[:, None] * gauss(ORDER)[1]
+    doubt = divide(lengths @ jnp.abs(sums[:, ORDER + 1 :]).sum(axis=1), areas.sum(), 1.0)
+    return weights / cells**2, areas.sum() / cells, jax.lax.stop_gradient(doubt)
+
+
+@functools.cache
+def _fixed_parts(cells: int) -> tuple[np.ndarray, ...]:
+    """The points and the lengths of the parts, and the matrices for the first and later cells."""
+    cuts = np.concatenate([[0.0], 2.0 ** np.arange(1 - _GRADED, 0), np.arange(1, cells + 1)])
+    (nodes, weights), lengths = gauss(_SMOOTH), np.diff(cuts)
+    points = cuts[:-1, None] + lengths[:, None] * nodes
+
+    def by_parts(z: np.ndarray) -> np.ndarray:
+        """The integrals from 0 to z of the Lagrange polynomials, since π' = -S."""
+        inner, factors = gauss(ORDER)
+        values = np.polynomial.legendre.legvander(2 * z[:, None] * inner - 1, ORDER - 1)
+        return z[:, None] * (factors @ values) @ values_to_legendre(ORDER)
+
+    first = np.outer(lengths[:_GRADED], weights).reshape(-1, 1) * by_parts(points[:_GRADED].ravel())
+    modes = values_to_legendre(_SMOOTH)[[0, -2, -1]].T
+    return points, lengths, first, np.hstack([weights[:, None] * by_parts(nodes), modes])
 
 
 def _from_tail(law: Law, width: Array, cells: int) -> tuple[Array, Array]:

@@ -26,16 +26,17 @@ from jaxrisk._numerics.arrays import within
 from jaxrisk._numerics.checks import Check, accurate
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._idle import revived
+from jaxrisk.distributions._rare_parts import has_shares, revived
 from jaxrisk.ruin._methods.base import Curve, Method, Points, Reading
 from jaxrisk.ruin._methods.classical import Classical
-from jaxrisk.ruin._methods.ladder_heights import ORDER, stop_loss_rule
+from jaxrisk.ruin._methods.ladder_heights import ORDER, quick_stop_loss_rule, stop_loss_rule
 from jaxrisk.ruin._problem import Problem
 
 SHORT, LONG = 64, 4096  # Terms of the series.
 
 _PERIOD = 2.0001234  # Over u. It is not round, so that no round claim falls on a cell's edge.
 _DAMPING = 24.0  # The next period adds exp(-24) of itself, and rounding grows by exp(12).
+_RESOLVED = 1e-6  # With less doubt than this, Gauss's rule is good to about its square.
 _FILTERS = (36, 5.2), (31, 4.9), (25, 4.6)  # The middle and the width of each, for 64 terms.
 # The values of R u that are tried, for Lundberg's exponent R.
 _DEPTHS = np.array([2.0, 4, 6, 8, 10, 13, 16, 19, 22, 24, 26, 28, 30, 34, 40, 50, 65, 85])
@@ -50,7 +51,7 @@ class Transform(Method):
 
     @property
     def block(self) -> int:
-        return 32 if self.terms == SHORT else 1
+        return 64 if self.terms == SHORT else 1
 
     def solve(self, problem: Problem) -> Curve:
         return _Inversion(problem, Classical.of(problem), self)
@@ -91,6 +92,7 @@ def _has_kink_near(law: Law, u: Array) -> Array:
 class _Tables(NamedTuple):
     nodes: np.ndarray  # Of the rule for π, as fractions of the period.
     phases: np.ndarray  # exp(-2πi k y) at the nodes of the first cell.
+    at_capital: np.ndarray  # exp(2πi k u / P).
     filters: np.ndarray  # The finest, and its differences from the others.
 
 
@@ -103,7 +105,7 @@ def _tables(terms: int) -> _Tables:
     filters[:, 0] /= 2
     filters[1:] -= filters[0]
     phases = np.exp(-2j * np.pi * k[:, None] * nodes[0])
-    return _Tables(nodes, phases, filters)
+    return _Tables(nodes, phases, np.exp(2j * np.pi * k / _PERIOD), filters)
 
 
 def _invert(model: Classical, u: Array, floor: Array, terms: int) -> tuple[Array, Array]:
@@ -112,9 +114,12 @@ def _invert(model: Classical, u: Array, floor: Array, terms: int) -> tuple[Array
     tables, cells = _tables(terms), terms // 2
     least = jax.lax.stop_gradient(jnp.maximum(u, 1e-40 * size))
     period = _PERIOD * least
-    place = (least + (u - jax.lax.stop_gradient(u))) / period  # Only this carries u's derivative.
+    shift = (u - jax.lax.stop_gradient(u)) / period  # It is zero, and carries u's derivative.
 
-    weights, mean = stop_loss_rule(law, period, cells)
+    if terms == SHORT and not (law._kinks().size or law._atoms()[0].size or has_shares(law)):
+        weights, mean, doubt = quick_stop_loss_rule(law, period, cells)
+    else:
+        weights, mean, doubt = *stop_loss_rule(law, period, cells), 0.0
     excess = law._stop_loss(jnp.stack([0.0, u, period]))
     whole, above, capped = jnp.where(excess < jnp.inf, excess, 0.0)
     outgo, diffusion = rate * period * mean, model.diffusion / period
@@ -134,20 +139,28 @@ def _invert(model: Classical, u: Array, floor: Array, terms: int) -> tuple[Array
     is_apart, is_survival = diffusion * terms < premium, diffusion > premium
     spread = s * (diffusion + ladder)
     rest = diffusion + ladder * (outgo * (premium + net) - net * spread) / premium**2
-    top = jnp.where(is_apart, rest, jnp.where(is_survival, -net / s, diffusion + ladder))
+    top = jnp.where(
+        is_apart,
+        rest,
+        jnp.where(is_survival, -net * s.conj() * (1 / (s.real**2 + s.imag**2)), diffusion + ladder),
+    )
     known = jnp.where(is_apart, rate * net / premium**2 * (above - capped), is_survival)
 
-    series = top / (net + spread) * jnp.exp(s * place)
-    sums = tables.filters @ jnp.stack([series.real, series.imag], axis=1)
-    value = (rate * capped + margin * (known + sums[0, 0])) / net
+    # In real arithmetic, since XLA guards a complex quotient against overflow, which is slow.
+    bottom = net + spread
+    bottom /= (norm := jax.lax.stop_gradient(jnp.abs(bottom.real) + jnp.abs(bottom.imag)))
+    series = top * bottom.conj() * (1 / (norm * (bottom.real**2 + bottom.imag**2)))
+    series *= tables.at_capital * jnp.exp(damping / _PERIOD) * jnp.exp(s * shift)
+    sums = tables.filters @ series.real, tables.filters @ series.imag
+    value = (rate * capped + margin * (known + sums[0][0])) / net
 
     series, sums = jax.lax.stop_gradient((series, sums))
-    error = 2.5 * jnp.sqrt(jnp.sum(sums[1:] ** 2, axis=1).max())
+    error = 2.5 * jnp.sqrt((sums[0] ** 2 + sums[1] ** 2)[1:].max())
     error += 1e-15 * tables.filters[0] @ (jnp.abs(series.real) + jnp.abs(series.imag))
     # The later periods add at most this, and the law's own mean tests the rule for π.
     defect = jnp.abs(rate * (whole - capped) - outgo) * (whole > 0) / net
     error += value * (jnp.exp(-_DAMPING) + defect * (1 - value) * (1 + tilt))
-    return value, jax.lax.stop_gradient(error)
+    return value, jax.lax.stop_gradient(error + jnp.where(doubt < _RESOLVED, 0.0, doubt))
 
 
 def _tilt(weights: Array, diffusion: Array, net: Array, floor: Array, tables: _Tables) -> Array:
@@ -157,9 +170,11 @@ def _tilt(weights: Array, diffusion: Array, net: Array, floor: Array, tables: _T
     accuracy allows, since a derivative may have a heavier tail than ψ itself.
     """
     rates = _PERIOD * _DEPTHS[:, None]
-    within_cell, by_cell = np.exp(rates * tables.nodes[0]), np.exp(rates * tables.nodes[:, 0])
-    by_cell *= np.exp(-rates * tables.nodes[0, 0])
-    moments = jnp.sum(by_cell * (within_cell @ weights.T), axis=1)
+    if weights.size <= SHORT * ORDER:
+        moments = np.exp(rates * tables.nodes.ravel()) @ weights.ravel()
+    else:  # That matrix would be large, so it is applied in two factors.
+        by_cell = np.exp(rates * (tables.nodes[:, 0] - tables.nodes[0, 0]))
+        moments = jnp.sum(by_cell * (np.exp(rates * tables.nodes[0]) @ weights.T), axis=1)
     is_below = rates[:, 0] * (diffusion + jnp.abs(moments)) < net
     most = jnp.where(is_below, np.inf, np.append(0, _DEPTHS[:-1])).min()
     needed = jnp.clip(-jnp.log(floor), 28, _DEPTHS[-1])

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.remesh import interpolate, place_edges
-from jaxrisk.distributions._idle import revived
+from jaxrisk.distributions._rare_parts import revived
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.problem import ORDER, MeshProblem
 from jaxrisk.ruin._model.surplus import Surplus

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk._numerics.arrays import clamp
@@ -13,7 +14,7 @@ from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk._numerics.tails import Tail
 
 _MOST_BREAKS = 3
-_GRADING = 4.0 ** -jnp.arange(1, 13)
+_GRADING = 4.0 ** -np.arange(1, 13)
 
 
 def penalty_breaks(penalty: Function, argument: int, other: Array, size: Array) -> Array:

@@ -1,13 +1,12 @@
 """Derivatives in the numbers that leave a part of a law with next to no mass."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
-from jaxrisk.distributions._idle import idle_beyond
+from jaxrisk.distributions._rare_parts import has_shares, revived
 
 
 def exponential(mean):
@@ -44,16 +43,13 @@ def nested(e, size):
 
 
 @pytest.mark.parametrize("law", [mixture, start, passage, atom, tail, body, nested])
-def test_a_weight_is_at_risk_if_it_is_idle_and_its_part_is_out_of_reach(law):
-    @jax.jit
-    def is_at_risk(e, size):
-        _, moved = jax.jvp(lambda e: idle_beyond(law(e, size), jnp.array(50.0)), (e,), (1.0,))
-        return sum(jnp.abs(x).sum() for x in moved) > 0
+def test_a_part_with_no_weight_is_visible_once_revived(law):
+    def far_mass(law):
+        return law.survival(50.0) + law.cdf(-50.0)
 
-    for weight in 0.0, 1e-30, 1e-6:
-        assert is_at_risk(weight, 1000.0)
-        assert not is_at_risk(weight, 2.0)
-    assert not is_at_risk(0.1, 1000.0)
+    assert has_shares(law(0.0, 1000.0))
+    assert far_mass(law(0.0, 1000.0)) < 1e-20
+    assert far_mass(revived(law(0.0, 1000.0))) > 1e-3
 
 
 @pytest.mark.parametrize(("law", "slope"), [(start, 4 / 3 - 8 / 7), (passage, 8 / 21)])
