@@ -1,4 +1,7 @@
-"""Time and memory at ten times the size. Memory is XLA's own count of a call's working arrays."""
+"""Time and memory at ten times the size. Memory is XLA's own count of a call's working arrays.
+
+For ruin, that count includes the finer mesh, which is reserved even when it is not needed.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +33,7 @@ def _book(rate=1.0):
 def _regimes(count):
     books = [_book(rate) for rate in jnp.linspace(0.8, 1.2, count)]
     model = ruin.Regimes(books, generator=1 - count * jnp.eye(count))
-    return lambda model: ruin.probability(model, 5.0, elements=24), model
+    return lambda model: ruin.probability(model, 5.0, elements=28), model
 
 
 def _by_horizon(horizon):
@@ -46,7 +49,7 @@ _SIZES = {
     "States": (_states, 3),
     "Regimes": (_regimes, 1),
     "Years to the horizon of ruin": (lambda years: (_by_horizon, float(years)), 10),
-    "Mesh elements": (_mesh, 16),
+    "Mesh elements": (_mesh, 28),
 }
 
 

@@ -5,10 +5,11 @@ import math
 
 import jax
 import jax.numpy as jnp
-import mpmath
 import numpy as np
 from _race import Job, Timed, Way, in_r, require, seconds
 from scipy.linalg import expm
+from scipy.signal import lfilter
+from scipy.special import ndtr
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
@@ -25,32 +26,40 @@ def largest_error(exact):
 def _panjer(step):
     """The middle of the two bounds, from ladder heights rounded down and up."""
     return in_r(f"""bound <- function(way) 1 - aggregateDist("recursive", model.freq = "geometric",
-          model.sev = discretize(ppareto(x, 1, 1), 0, 101, step = {step}, method = way),
+          model.sev = discretize(levlnorm(x, -0.5, 1), 0, 101, step = {step}, method = way),
           prob = 0.1 / 1.1, x.scale = {step}, maxit = 100 / {step} + 1)(1:100 + 1e-9)
         job <- function() suppressWarnings((bound("lower") + bound("upper")) / 2)""")
 
 
 def _fft(log2):
     build = require("aggregate").build
-    program = "agg Book 1 claim sev 1 * lomax 2 fixed"
-    book = build(program, log2=log2, bs=2.0 ** (14 - log2), normalize=False, padding=2)
+    program = f"agg Book 1 claim sev {math.exp(-0.5)} * lognorm 1 fixed"
+    book = build(program, log2=log2, bs=2.0 ** (10 - log2), normalize=False, padding=2)
     return np.interp(CAPITALS, *book.pollaczeck_khinchine(0.1)[0].reset_index().to_numpy().T)
 
 
-def _pareto():
-    def transform(s):
-        tail = mpmath.exp(s) * mpmath.expint(2, s)
-        return (1 - tail) / s / (1.1 - tail)
+def _renewal_equation(step):
+    """1.1 ψ = π + S * ψ by the trapezoidal rule, whose error falls as the square of the step."""
+    z = np.arange(round(CAPITALS[-1] / step) + 1) * step
+    logs = np.log(np.maximum(z, 1e-300))
+    tail = ndtr(-logs - 0.5)
+    source = ndtr(0.5 - logs) - z * tail - step * tail / 2.2
+    kernel = np.append(1.1 - step / 2, -step * tail[1:])
+    source[0] = kernel[0] / 1.1
+    return lfilter([1.0], kernel, source)[np.round(CAPITALS / step).astype(int)]
 
-    exact = [float(mpmath.invertlaplace(transform, u)) for u in CAPITALS]
-    book = ruin.Surplus(premium=1.1, claim_rate=1.0, claims=dist.Pareto(shape=2.0, scale=1.0))
+
+def _lognormal():
+    coarse, middle, fine = map(_renewal_equation, [2**-6, 2**-7, 2**-8])
+    exact = (64 * fine - 20 * middle + coarse) / 45
+    book = ruin.Surplus(premium=1.1, claim_rate=1.0, claims=dist.LogNormal(mu=-0.5, sigma=1.0))
     ways = [
         Way("jaxrisk", lambda _: ruin.probability(book, CAPITALS)),
-        Way("jaxrisk on its mesh", lambda _: ruin.probability(book, CAPITALS, elements=32)),
-        Way("actuar, Panjer's bounds", _panjer, [2**-3, 2**-6, 2**-9], 1000),
+        Way("jaxrisk on its mesh", lambda _: ruin.probability(book, CAPITALS, elements=28)),
+        Way("actuar, Panjer's bounds", _panjer, [2**-3, 2**-6, 2**-8], 1000),
         Way("aggregate, FFT", _fft, [16, 18, 20], 100),
     ]
-    return Job("Ruin curve, Pareto claims", 1e-8, largest_error(exact), ways)
+    return Job("Ruin curve, lognormal claims, 100 points", 1e-8, largest_error(exact), ways)
 
 
 def _phase_type():
@@ -114,9 +123,6 @@ def _simulator():
 def _finite_time():
     model, paths = weather(), 200_000
 
-    def on_a_mesh(size):
-        return ruin.probability(model, 20.0, 10.0, elements=size[0], steps=size[1], tolerance=1e-5)
-
     def simulated(_):
         """The time for a standard error of 1e-4 is scaled up from fewer paths."""
         found, took = seconds(lambda: _simulator()(paths))
@@ -126,13 +132,13 @@ def _finite_time():
 
     exact = float(ruin.probability(model, 20.0, 10.0, elements=56, steps=32, tolerance=1e-9))
     ways = [
-        Way("jaxrisk", on_a_mesh, [(20, 6), (28, 8), (40, 16)]),
+        Way("jaxrisk", lambda _: ruin.probability(model, 20.0, 10.0)),
         Way("Compiled simulation (numba)", simulated, target=100),
     ]
     return Job("Ruin in ten years, regimes and investment", 1e-7, largest_error(exact), ways)
 
 
 def jobs():
-    for job in _pareto, _phase_type, _finite_time:
+    for job in _lognormal, _phase_type, _finite_time:
         jax.clear_caches()
         yield job()

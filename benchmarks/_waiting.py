@@ -1,8 +1,10 @@
 """First calls, each in a fresh process with no cache, and a warm call without `jax.jit`."""
 
 import os
+import statistics
 import subprocess
 import sys
+import tempfile
 
 from _portfolio import with_jaxrisk
 from _race import best, seconds
@@ -21,29 +23,53 @@ x = basis
 """
 _RUIN = """from jaxrisk import distributions as dist, ruin
 import jax
-x = ruin.Surplus(premium=2, claim_rate=1, claims=dist.{})
-f = lambda model: ruin.probability(model, 10)
+x, lognormal, assets = 2.0, dist.LogNormal(mu=0, sigma=1), ruin.Growth(drift=0.05, volatility=0.1)
+f = lambda premium: ruin.probability(ruin.Surplus(premium=premium, claim_rate=1, {}), 10{})
 """
+_OWN_LAW = "claims=dist.FromSurvival(lambda z: (1 + z**2) ** -2.0)"
+_TOTAL = """from jaxrisk import aggregate, distributions as dist
+import jax
+x, claims = 100.0, dist.LogNormal(mu=0, sigma=1)
+f = lambda rate: aggregate.CompoundPoisson(rate=rate, claims=claims).quantile(0.995)
+"""
+# Each model's code, and the targets for its value and its gradient.
 _MODELS = {
-    "A premium": _LIFE,
-    "Ruin with Pareto claims": _RUIN.format("Pareto(shape=2, scale=1)"),
-    "Ruin with lognormal claims, on the mesh": _RUIN.format("LogNormal(mu=0, sigma=1)"),
+    "A premium": (_LIFE, 2, 4),
+    "Classical ruin, lognormal claims": (_RUIN.format("claims=lognormal", ""), 1.5, 2.5),
+    "Classical ruin, a user's own law": (_RUIN.format(_OWN_LAW, ""), 2.5, 2.5),
+    "Ruin with risky investment": (_RUIN.format("claims=lognormal, investment=assets", ""), 2, 2.5),
+    "Ruin within ten years": (_RUIN.format("claims=lognormal", ", 10"), 2.5, 2.5),
+    "A quantile of total claims": (_TOTAL, 2.5, 2.5),
 }
+_COMMAND = "from jaxrisk.cli import main; assert main({!r}) == 0"
 
 
-def _fresh(code):
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    command = [sys.executable, "-c", code]
-    return seconds(lambda: subprocess.run(command, env=environment, check=True)).seconds
+def no_cache():
+    return {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | {
+        "JAX_ENABLE_COMPILATION_CACHE": "0"
+    }
+
+
+def _fresh(code, cache=None):
+    own = {"JAX_ENABLE_COMPILATION_CACHE": "1", "XDG_CACHE_HOME": cache} if cache else {}
+    settings = {"env": no_cache() | own, "check": True, "capture_output": True}
+    return seconds(lambda: subprocess.run([sys.executable, "-c", code], **settings)).seconds
 
 
 def rows():
-    plain = _fresh(_PLAIN)
+    plain = statistics.median(_fresh(_PLAIN) for _ in range(3))
+
+    def row(label, took, most):
+        return label, f"{took:.1f} s", f"{took / plain:.1f}", verdict(took / plain, most)
+
     yield "Importing JAX and diffrax, and one `diffeqsolve`", f"{plain:.1f} s", "1", ""
-    for name, code in _MODELS.items():
-        for label, call, most in (name, "f(x)", 2), ("Its gradient", "jax.grad(f)(x)", 4):
-            took = _fresh(code + call)
-            yield label, f"{took:.1f} s", f"{took / plain:.1f}", verdict(took / plain, most)
+    for name, (code, most, with_gradient) in _MODELS.items():
+        yield row(name, _fresh(code + "f(x)"), most)
+        yield row("Its gradient", _fresh(code + "jax.grad(f)(x)"), with_gradient)
+    with tempfile.TemporaryDirectory() as folder:
+        _fresh(_COMMAND.format(["new", "ruin", folder]))
+        for name, most in ("`jaxrisk run` of the ruin starter", 5), ("Again, with its cache", 2):
+            yield row(name, _fresh(_COMMAND.format(["run", folder]), folder), most)
     with_jaxrisk(40.0, 20.0)
     warm = 1e3 * best(lambda: with_jaxrisk(41.0, 21.0))
     name = "A warm three-state premium, with building its model"

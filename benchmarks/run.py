@@ -1,6 +1,6 @@
 """Runs the benchmarks, and writes their tables and plots into docs/.
 
-`python benchmarks/run.py [SECTION...]`, with any of: peers, gradients, waiting, growth, sweep.
+`python benchmarks/run.py [SECTION...]`, with any of the names in `SECTIONS`.
 """
 
 import functools
@@ -18,7 +18,9 @@ import _long_sweep
 import _portfolio
 import _quantile
 import _race
+import _random_models
 import _ruin
+import _ruin_sweeps
 import _table
 import _waiting
 import jax
@@ -31,12 +33,12 @@ def spelt(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
 
 
-def peers():
-    figure = Figure(figsize=(12, 11), layout="constrained")
-    jobs = (job for x in (_portfolio, _table, _duration, _ruin, _quantile) for job in x.jobs())
+def peers(modules, picture):
+    figure = Figure(figsize=(9, 7.5), layout="constrained")
+    jobs = (job for module in modules for job in module.jobs())
     for number, job in enumerate(jobs, start=1):
         yield f"**{job.name}**, to {job.accuracy:g}", "", "", "", "", ""
-        ax, own = figure.add_subplot(3, 3, number), None
+        ax, own = figure.add_subplot(2, 2, number), None
         for way in job.ways:
             try:
                 points = _race.climb(job, way)
@@ -57,7 +59,7 @@ def peers():
         ax.set_title(job.name, fontsize=10)
         ax.legend(fontsize=7)
     (DOCS / "images").mkdir(exist_ok=True)
-    figure.savefig(DOCS / "images/work-precision.png", dpi=80)
+    figure.savefig(DOCS / "images" / picture, dpi=80)
 
 
 def gradients():
@@ -71,8 +73,16 @@ def gradients():
         yield name, spelt(value), spelt(both), *ratio, f"{first[1]:.1f} s"
 
 
+_WAYS = "Way | Warm | Error | Times jaxrisk's | Target | First call"
 SECTIONS = {
-    "peers": (peers, "Way | Warm | Error | Times jaxrisk's | Target | First call"),
+    "life": (lambda: peers([_portfolio, _table, _duration], "life-peers.png"), _WAYS),
+    "ruin": (lambda: peers([_ruin, _quantile], "ruin-peers.png"), _WAYS),
+    "scenarios": (_ruin_sweeps.times, "Work | A scenario | Ratio | First batch"),
+    "memory": (_ruin_sweeps.memory, "Job | Time, with compiling | Peak memory"),
+    "random": (
+        _random_models.rows,
+        "Family | Compared | By a finer method | Refused | Largest error | Above the estimate",
+    ),
     "gradients": (gradients, "Total of | Value | With gradient | Ratio | Target | First call"),
     "waiting": (_waiting.rows, "Call | Time | Ratio | Target"),
     "growth": (

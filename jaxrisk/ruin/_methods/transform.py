@@ -139,11 +139,8 @@ def _invert(model: Classical, u: Array, floor: Array, terms: int) -> tuple[Array
     is_apart, is_survival = diffusion * terms < premium, diffusion > premium
     spread = s * (diffusion + ladder)
     rest = diffusion + ladder * (outgo * (premium + net) - net * spread) / premium**2
-    top = jnp.where(
-        is_apart,
-        rest,
-        jnp.where(is_survival, -net * s.conj() * (1 / (s.real**2 + s.imag**2)), diffusion + ladder),
-    )
+    survival = -net * s.conj() * (1 / (s.real**2 + s.imag**2))
+    top = jnp.where(is_apart, rest, jnp.where(is_survival, survival, diffusion + ladder))
     known = jnp.where(is_apart, rate * net / premium**2 * (above - capped), is_survival)
 
     # In real arithmetic, since XLA guards a complex quotient against overflow, which is slow.

@@ -210,7 +210,7 @@ def _atom_kinks(tail: Tail) -> tuple[Array, Array]:
     masses, heaviest = jax.lax.top_k(masses + 1e-12 * jnp.arange(masses.size), min(24, masses.size))
     atoms, counts = tail.atoms[heaviest], jnp.arange(3, 13)
     points = atoms, (atoms[:6, None] + atoms[:6]).ravel(), counts * atoms[0]
-    scores = masses, jnp.outer(masses[:6], masses[:6]).ravel() / 4, masses[0] ** counts / counts**2
+    scores = masses, jnp.outer(masses[:6], masses[:6]).ravel() / 4, masses[0] ** counts / counts**6
     return jnp.concatenate(points), jnp.concatenate(scores)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrisk._numerics.arrays import divide
 from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.markov import is_unique, limit_matrix, perron_gap, stationary
+from jaxrisk._numerics.polynomials import gauss
 from jaxrisk._numerics.roots import increasing_root
 from jaxrisk._numerics.tails import Tail
 from jaxrisk.ruin._methods.mesh.domain import Domain
@@ -93,13 +94,14 @@ class FarField(eqx.Module):
         nearer = elements.locate(edges[-1] / 16)
         index = jnp.maximum(jnp.stack([nearer, elements.locate(edges[nearer] / 8)]), 1)
         anchors, both = elements.edges[index], jnp.stack([paid, reached])
-        at_anchors = elements.at_left_edges(both)[..., index]
-        fall = (anchors / elements.edges[-1]) ** self.decay
+        # A power tail is matched on average over an element, which is far more exact than a point.
+        scaled = elements.split(both * (elements.nodes / elements.edges[-1]) ** self.decay)
         mismatch = jnp.array([[0.0], [self.weights @ self.profile]])
-        mismatch -= fall * (self.weights @ at_anchors)
+        mismatch -= self.weights @ (scaled @ gauss(elements.order)[1])[..., index]
         if generator.downward is not None and problem.claims.series.size:
             # Without growth, the equation integrates to the Pollaczek-Khinchine balance: what the
             # drift carries up across an edge, the claims carry down.
+            at_anchors = elements.at_left_edges(both)[..., index]
             is_above = elements.nodes > anchors[:, None]
             crossing = jnp.einsum("an,snm->sam", 1.0 * is_above, generator.downward)
             to_end = elements.edges[-1] - elements.nodes

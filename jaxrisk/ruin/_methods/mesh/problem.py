@@ -10,7 +10,7 @@ from jaxrisk.ruin._problem import Problem
 ORDER = 12  # Nodes in each element.
 
 _MOST_UNKNOWNS = 16_000  # In one dense system, whose matrix then takes 2 GB.
-_MOST_REFINED = 4_000  # The finer mesh stops growing at so many unknowns.
+_MOST_REFINED = 2_600  # The finer mesh stops growing at so many unknowns.
 
 
 class MeshProblem(Problem):

@@ -42,7 +42,8 @@ def solve_by_series(generator: Generator, domain: Domain) -> Nodal:
     problem, elements = generator.problem, generator.elements
     payoff, horizon, operator = problem.payoff, problem.horizon, generator.at(0.0)
     assert horizon is not None
-    terms = min(max(8 * problem.resolution.steps, _FEWEST) * (8 if problem.is_fine else 1), _MOST)
+    finer = 1 if not problem.is_fine else 8 if problem.chain.size == 1 else 3
+    terms = min(max(8 * problem.resolution.steps, _FEWEST) * finer, _MOST)
     weights = _weights(terms, payoff.power, payoff.from_horizon)
     # A second column holds the chance of reaching the end of the mesh.
     paid = operator.from_ruin(payoff.without_claim())

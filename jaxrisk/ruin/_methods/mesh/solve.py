@@ -39,7 +39,8 @@ class Mesh(Method):
             decay, beyond = limit.least_decay(problem), limit.decay
         else:
             limit, limit_checks = Periods.of(problem, domain.scale)
-            decay, beyond = jnp.minimum(problem.chain.tail_index(), 1.0), jnp.zeros(())
+            by_returns = jnp.maximum(6 / (1 + domain.pace * problem.horizon), 0.5)
+            decay, beyond = jnp.minimum(problem.chain.tail_index(), by_returns), jnp.zeros(())
         elements = Elements(domain.moving(grading.edges(problem, domain, decay)), ORDER)
         generator = Generator.of(problem, elements, domain.slip(elements.edges), beyond)
         if isinstance(limit, FarField):
@@ -83,9 +84,13 @@ def _errors(
     split = elements.split(nodal.values)
     sizes, changes = jnp.abs(split).max(axis=-1), split.max(axis=-1) - split.min(axis=-1)
     rough = elements.roughness(smooth)
-    own = 0.2 * rough + 2 * elements.neglected(smooth) + 1e-11 * sizes
-    rough = jnp.maximum(rough, nodal.passing)
-    sent = (rough * jnp.minimum(30 * rough / (changes + 1e-3 * sizes + 1e-300), 1.0)).max(axis=0)
+    own = 0.2 * rough + jnp.minimum(2 * elements.neglected(smooth), 4 * rough) + 1e-11 * sizes
+
+    def spread(rough: Array) -> Array:
+        return rough * jnp.minimum(30 * rough / (changes + 1e-3 * sizes + 1e-300), 1.0)
+
+    # The scheme keeps the moments of what it cannot resolve, so earlier roughness mostly fades.
+    sent = (spread(rough) + 1e-3 * spread(nodal.passing)).max(axis=0)
     shares = jnp.minimum(sizes[..., None] / (sizes.max(axis=0) + 1e-300), 1.0)
     errors = own + shares @ sent + elements.split(nodal.time_error).max(axis=-1)
 
