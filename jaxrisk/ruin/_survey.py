@@ -6,6 +6,7 @@ A target holds ψ fixed, so that gradient also gives the sensitivities of the ca
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from jaxrisk.ruin._request import Request
 from jaxrisk.ruin._targets import Pricing, capital, premium, with_premium
 
 _MOST_STEPS = 30
-_NEAR, _FOUND = 1e-2, 1e-9  # Relative misses in log ψ.
+_NEAR, _FOUND = 1e-2, 1e-7  # Relative misses in log ψ.
 
 
 class Result(NamedTuple):
@@ -95,10 +96,11 @@ class Survey:
         self._stages = [_Stage(model_of, x, x is methods[0]) for x in methods]
         self._count = 0 if methods[0].is_pointwise else count
         self._request = dataclasses.replace(request, model=None, floor=np.float64(target))
-        self._at_zero = self._sample(0.0)
+        self._at = functools.cache(self._sample)
+        self._at(0.0)  # Compiles, and refuses a faulty model.
 
     def probability(self, u: float) -> Result:
-        found = self._sample(u)
+        found = self._at(u)
         return Result(float(found.values[0]), found.gradient[:-2])
 
     def curve(self, capitals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +112,7 @@ class Survey:
         return values, errors
 
     def capital(self) -> Result:
-        start, target = self._at_zero, self._target
+        start, target = self._at(0.0), self._target
         if start.values[0] <= target:
             return Result(0.0, np.zeros(self._numbers.size))
 
@@ -127,7 +129,7 @@ class Survey:
         return Result(u, -found.gradient[:-2] / found.gradient[-1])
 
     def premium(self, u: float) -> Result:
-        pricing = (first := self._sample(u)).pricing
+        pricing = (first := self._at(u)).pricing
         outgo, spread, per_factor = map(float, pricing)
 
         def factor(x: float) -> float:
@@ -183,10 +185,10 @@ def _newton(
         low, high = (x, high) if value > target else (low, x)
         if 1e-4 * target < value < 1 and derivative < 0:
             miss = math.log(math.log(value) / math.log(target))
+            step = min(abs(miss * value * math.log(value) / derivative), step)
             is_found = abs(miss) < _FOUND or high - low < _FOUND
             if is_near and is_found and found.errors[0] + abs(value - target) < 1e-3 * target:
-                return x, found
-            step = min(abs(miss * value * math.log(value) / derivative), step)
+                return x + math.copysign(step, value - target), found
             if not is_near and abs(miss) < _NEAR:
                 low, high, is_near = -math.inf, math.inf, True  # A finer method may now answer.
         x += step if value > target else -step

@@ -95,7 +95,7 @@ def _scales(problem: MeshProblem) -> tuple[tuple[Array, ...], Array]:
     scale = jnp.where(real.any(), jnp.where(real, features, 0.0).max(), jnp.maximum(drift.max(), 1))
     cap = 1e10 * scale
     if chain.may_grow():
-        cap = 100 * jnp.maximum(cap, jnp.minimum(1e9 * divide(flow.max(), growth), 1e8 * cap))
+        cap = 10 * jnp.maximum(cap, jnp.minimum(1e9 * divide(flow.max(), growth), 1e8 * cap))
     if problem.horizon is not None:
         wander = jnp.sqrt(chain.map(lambda x: x._returns().rates()[1]).max() * problem.horizon)
         cap = jnp.maximum(cap, 1e3 * flow.max() * problem.horizon)

@@ -40,6 +40,7 @@ def edges(problem: MeshProblem, domain: Domain, decay: Array) -> Float[Array, " 
     tails = problem.chain.map(lambda surplus: _tail(surplus, r))
     size = jnp.clip(100 * domain.bulk / domain.scale * tails[:, 1:].max(axis=0), size, 1.0)
     allowed = jnp.minimum(problem.tolerance, problem.relative * jnp.maximum(size, problem.floor))
+    allowed = jnp.minimum(allowed, 1e-7)  # A looser tolerance would only flatten the grading.
     # Near zero, what is not smooth in ψ goes as the reserve times the chance of a smaller claim.
     near, smaller = middle / domain.finest, (tails[:, :1] - tails[:, 1:]).max(axis=0)
     variation = size * jnp.minimum(near * jnp.minimum(near + 10 * smaller, 1.0), 1.0)
@@ -48,6 +49,9 @@ def edges(problem: MeshProblem, domain: Domain, decay: Array) -> Float[Array, " 
     is_falling = ~domain.is_capped & (middle < domain.reach)
     even = domain.depth / jnp.where(problem.floor < 1e-3, 6, 20)
     wanted += jnp.where(is_falling, even * jnp.diff(r) / domain.reach, 0.0)
+
+    # Sums of atoms leave faint kinks all through the bulk.
+    wanted -= 16 * problem.is_atomic * jnp.diff(jnp.exp(-r / (2 * domain.bulk)))
 
     around = jnp.diff(jnp.arcsinh((r[:, None] - centres) / widths), axis=0).max(axis=1)
     wanted = jnp.maximum(wanted, around * _density(size / allowed))

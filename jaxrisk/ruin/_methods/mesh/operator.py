@@ -14,6 +14,9 @@ from jaxrisk._numerics.elements import Affine
 Values = Inexact[Array, "state node column"]
 Linear = Callable[[Values], Values]
 
+_MANY_COLUMNS = 16  # Only a series in time has more, and its time step dwarfs the rounding.
+_REFINEMENTS = 2  # They restore the relative accuracy of tiny values, which pivoting may lose.
+
 
 class Operator(eqx.Module):
     terms: list[tuple[Float[Array, "state node"], Affine]]  # These keep the state.
@@ -32,7 +35,9 @@ class Operator(eqx.Module):
         if self.claims is not None:
             moved = _times(self.claims.matrix, self._routed(values))
             result += self.claim_rate[:, None, None] * moved
-        if len(values) > 1:
+        if len(values) > 1 and values.shape[-1] > _MANY_COLUMNS:
+            result += jnp.tensordot(self.switching, values, 1)
+        elif len(values) > 1:
             # By differences: at a large reserve, the drift is below the rounding of rate × value.
             result += jnp.sum(self.switching[:, :, None, None] * (values - values[:, None]), axis=1)
         return result
@@ -109,23 +114,16 @@ class Operator(eqx.Module):
 
         return solve
 
-    def inverse(
-        self, identity: ArrayLike = 0.0, weight: ArrayLike = 1.0, refinements: int = 2
-    ) -> Callable[[Values], Values]:
-        """A solver for (identity - weight A) x = b, with derivatives of any order.
-
-        Refinement restores the relative accuracy of tiny values, which pivoting may lose.
-        """
-        factored = self.factor(identity, weight)
+    def inverse(self) -> Linear:
+        """A solver for -A x = b, with derivatives of any order."""
+        factored = self.factor(0.0, 1.0)
 
         def refined(inverse: Linear) -> Callable[[Linear, Values], Values]:
             def solve(left_side: Linear, target: Values) -> Values:
                 def improve(_: int, x: Values) -> Values:
                     return x + inverse(target - left_side(x))
 
-                if not refinements:
-                    return inverse(target)
-                return jax.lax.fori_loop(0, 1 + refinements, improve, jnp.zeros_like(target))
+                return jax.lax.fori_loop(0, 1 + _REFINEMENTS, improve, jnp.zeros_like(target))
 
             return solve
 
@@ -133,7 +131,7 @@ class Operator(eqx.Module):
             return jax.vjp(factored, jnp.zeros_like(target))[1](target)[0]
 
         return lambda target: jax.lax.custom_linear_solve(
-            lambda x: identity * x - weight * self(x),
+            lambda x: -self(x),
             target,
             refined(factored),
             refined(transposed),

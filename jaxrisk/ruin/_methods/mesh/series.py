@@ -23,7 +23,7 @@ from jaxrisk.ruin._methods.mesh.curve import Nodal, truncation_loss
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.generator import Generator
 from jaxrisk.ruin._methods.mesh.kinks import Travelling
-from jaxrisk.ruin._methods.mesh.operator import Operator, Values
+from jaxrisk.ruin._methods.mesh.operator import Linear, Operator, Values
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem
 
 _FEWEST, _MOST = 128, 1280  # Terms. With more, exp(-σ T) would underflow.
@@ -58,7 +58,10 @@ def solve_by_series(generator: Generator, domain: Domain) -> Nodal:
         values -= (start + _integrate(free, free(start), horizon, weights))[..., 0]
 
     fine, crude, before, *_ = earlier = jax.lax.stop_gradient(values)
-    time_error = 2 * jnp.abs(fine - crude) + _ripple(problem, terms) * jnp.abs(fine - before) / 0.05
+    # At a kink in time the filters converge slowly, and differ by an eighth of the error.
+    time_error = (
+        10 * jnp.abs(fine - crude) + _ripple(problem, terms) * jnp.abs(fine - before) / 0.05
+    )
     if payoff.power:
         reached = jnp.minimum((payoff.power + 1) * jnp.abs(reached) * 4**payoff.power, 1.0)
     far_error = truncation_loss(elements, fine, domain) * jnp.abs(reached)
@@ -69,14 +72,32 @@ def solve_by_series(generator: Generator, domain: Domain) -> Nodal:
 def _integrate(
     operator: Operator, sources: Values, horizon: Array, weights: np.ndarray
 ) -> Float[Array, "sum state node column"]:
+    """The recurrence is one linear system, so its derivative takes one product for all terms."""
     terms = weights.shape[1]
-    resolvent = operator.inverse(1.0, 2 * horizon / terms, refinements=0)
+    step = 2 * horizon / terms
+    resolvent = operator.factor(1.0, step)
 
-    def advance(term: Values, is_first: Array) -> tuple[Values, Values]:
-        moved = 2 * resolvent(term)
-        return (jnp.where(is_first, moved, term - moved),) * 2
+    def transposed(target: Values) -> Values:
+        return jax.vjp(resolvent, jnp.zeros_like(target))[1](target)[0]
 
-    series = jax.lax.scan(advance, sources, np.arange(terms) == 0)[1]
+    def left_side(series: Array) -> Array:
+        before = jnp.concatenate([jnp.zeros_like(series[:1]), series[:-1]])
+        columns = jnp.moveaxis(series - before, 0, -1)
+        moved = operator(columns.reshape(*sources.shape[:2], -1)).reshape(columns.shape)
+        return series + before - step * jnp.moveaxis(moved, -1, 0)
+
+    def recur(inverse: Linear, is_reversed: bool, _: Linear, targets: Array) -> Array:
+        def advance(term: Values, target: Values) -> tuple[Values, Values]:
+            return (term + inverse(target - 2 * term),) * 2
+
+        return jax.lax.scan(advance, jnp.zeros_like(sources), targets, reverse=is_reversed)[1]
+
+    series = jax.lax.custom_linear_solve(
+        left_side,
+        jnp.zeros((terms, *sources.shape)).at[0].set(2 * sources),
+        functools.partial(recur, resolvent, False),
+        functools.partial(recur, transposed, True),
+    )
     return horizon * jnp.tensordot(weights, series, 1)
 
 

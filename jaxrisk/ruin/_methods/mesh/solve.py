@@ -84,10 +84,20 @@ def _errors(
     split = elements.split(nodal.values)
     sizes, changes = jnp.abs(split).max(axis=-1), split.max(axis=-1) - split.min(axis=-1)
     rough = elements.roughness(smooth)
-    own = 0.2 * rough + jnp.minimum(2 * elements.neglected(smooth), 4 * rough) + 1e-11 * sizes
+    # Past a kink the coefficients fall slowly but alternate, so they do not all add up.
+    higher = jnp.minimum(
+        2 * elements.neglected(smooth), jnp.where(problem.is_atomic, 4, 20) * rough
+    )
+    own = 0.2 * rough + higher + 1e-11 * sizes
+    if problem.horizon is not None and problem.claims.atoms.size:
+        # With few claims, kinks travel, and the scheme damps the coefficients that would show them.
+        expected = problem.chain.coefficients(0.0, jnp.zeros(1)).claim_rate.min() * problem.horizon
+        own += 25 * problem.is_atomic * jnp.exp(jnp.minimum(4 - expected, 0.0)) * rough
 
     def spread(rough: Array) -> Array:
-        return rough * jnp.minimum(30 * rough / (changes + 1e-3 * sizes + 1e-300), 1.0)
+        return rough * jnp.minimum(
+            jnp.where(problem.is_atomic, 3, 30) * rough / (changes + 1e-3 * sizes + 1e-300), 1.0
+        )
 
     # The scheme keeps the moments of what it cannot resolve, so earlier roughness mostly fades.
     sent = (spread(rough) + 1e-3 * spread(nodal.passing)).max(axis=0)
