@@ -245,10 +245,9 @@ def _solution(found: Answers, drawn: Answers, inputs: tuple[Request, Array], row
     """`found` begins with the user's capitals, and `drawn` ends with the sketch."""
     u, size = inputs[1], rows * _SKETCH.size
     numbers = found.value, found.error, jnp.asarray(found.truncation_error)
-    numbers, status = settled(numbers, found.status, inputs, u.shape)
+    (value, error, truncation), status = settled(numbers, found.status, inputs, u.shape)
     values = drawn.value * jnp.where(drawn.status.ok & status.ok, 1.0, jnp.nan)
     capitals = drawn.capital[-_SKETCH.size :] * jnp.where(status.ok, 1.0, jnp.nan)
     stage = found.stage[: max(u.size, 1)].max()
-    return Solution(
-        *numbers, capitals, values[-size:].reshape(rows, -1), status, stage, found.methods
-    )
+    sketch = capitals, values[-size:].reshape(rows, -1)
+    return Solution(value, error, truncation, *sketch, status, stage, found.methods)

@@ -82,7 +82,7 @@ def _from_tail(law: Law, width: Array, cells: int) -> tuple[Array, Array]:
     starts, lengths = cuts[:-1], jnp.diff(cuts)
     cell = jnp.minimum(starts.astype(int), cells - 1)
 
-    nodes, weights = gauss(_SMOOTH)
+    nodes, weights = map(jnp.asarray, gauss(_SMOOTH))
     offsets = nodes[:, None] * lengths
     # An empty part is read in its cell's middle, since the tail's slope at zero may be infinite.
     tail = lengths * law._tail(width * jnp.where(lengths > 0, starts + offsets, cell + 0.5))
@@ -97,7 +97,7 @@ def _from_atoms(values: Array, masses: Array, cells: int) -> tuple[Array, Array]
     values = jnp.where(values < cells, jnp.where(values > 0, values, 0.0), cells)
     cell = jnp.minimum(values.astype(int), cells - 1)
     lengths = values - cell
-    nodes, weights = gauss(ORDER // 2 + 1)
+    nodes, weights = map(jnp.asarray, gauss(ORDER // 2 + 1))
     terms = (weights * (1 - nodes))[:, None] * (masses * lengths**2)
     triangles = _moments(nodes[:, None] * lengths, terms, cell, cells)
 

@@ -43,6 +43,7 @@ class Seal(Method):
 
     def solve(self, problem: Problem) -> Curve:
         chain, horizon = problem.chain, problem.horizon
+        assert horizon is not None
         tail, gains = jax.tree.map(lambda x: x[0], (chain.tails(1), chain.tails(-1)))
         drift, _, rate, _ = chain.coefficients(0.0, jnp.zeros(1))
         step = span(tail)
@@ -56,7 +57,7 @@ class Seal(Method):
         sums = jax.lax.cond(applies, _sums, lambda _: (jnp.zeros((_POINTS, _POINTS)),) * 2, single)
         return _Lattice(
             problem, step, premium, rate[0] * tail.masses.sum(), horizon, applies, *sums
-        )  # pyright: ignore
+        )
 
 
 def _sums(single: Float[Array, "point 2"]) -> tuple[Array, Array]:

@@ -149,7 +149,7 @@ class Chain(eqx.Module):
 
     def tail_index(self) -> Array:
         """That of the heaviest claims."""
-        return self.map(lambda x: jnp.inf if x.claims is None else x.claims._tail_index()).min()
+        return jnp.min(self.map(lambda x: jnp.inf if x.claims is None else x.claims._tail_index()))
 
     def is_rescaled(self) -> bool:
         return self.any(lambda x: x.claim_scale is not None)

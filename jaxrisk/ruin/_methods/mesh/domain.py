@@ -84,7 +84,7 @@ def _scales(problem: MeshProblem) -> tuple[tuple[Array, ...], Array]:
     sizes = problem.claim_sizes
     rate, mean = at_zero.claim_rate.max(axis=0), chain.map(Surplus._claim_sizes)[0]
     flow, outgo = drift + rate * sizes, rate * jnp.where(jnp.isfinite(mean), mean, 0.0)
-    growth = chain.map(lambda x: sum(term.pace() for term in x._terms())).max()
+    growth = chain.map(lambda x: jnp.stack([term.pace() for term in x._terms()]).sum()).max()
     pace = growth if problem.horizon is None else growth + divide(1.0, problem.horizon, 1e300)
     fastest = pace + problem.payoff.killing
     layers = jnp.minimum(divide(variance / 2, flow, inf), jnp.sqrt(divide(variance, fastest, inf)))

@@ -60,7 +60,8 @@ def solve_by_series(generator: Generator, domain: Domain) -> Nodal:
     fine, crude, before, *_ = earlier = jax.lax.stop_gradient(values)
     # At a kink in time the filters converge slowly, and differ by an eighth of the error.
     time_error = (
-        10 * jnp.abs(fine - crude) + _ripple(problem, terms) * jnp.abs(fine - before) / 0.05
+        10 * jnp.abs(fine - crude)
+        + _ripple(problem, horizon, terms) * jnp.abs(fine - before) / 0.05
     )
     if payoff.power:
         reached = jnp.minimum((payoff.power + 1) * jnp.abs(reached) * 4**payoff.power, 1.0)
@@ -88,7 +89,8 @@ def _integrate(
 
     def recur(inverse: Linear, is_reversed: bool, _: Linear, targets: Array) -> Array:
         def advance(term: Values, target: Values) -> tuple[Values, Values]:
-            return (term + inverse(target - 2 * term),) * 2
+            term += inverse(target - 2 * term)
+            return term, term
 
         return jax.lax.scan(advance, jnp.zeros_like(sources), targets, reverse=is_reversed)[1]
 
@@ -120,7 +122,7 @@ def _weights(terms: int, power: int, from_horizon: bool) -> np.ndarray:
     return np.array(filters) * np.transpose(integrals)
 
 
-def _ripple(problem: MeshProblem, terms: int) -> Array:
+def _ripple(problem: MeshProblem, horizon: Array, terms: int) -> Array:
     """Claims on a lattice make the ruin time's density a sawtooth, which both filters may miss.
 
     This is the error that results, over the horizon times that density.
@@ -128,5 +130,5 @@ def _ripple(problem: MeshProblem, terms: int) -> Array:
     if problem.claims.series.size or not problem.claims.atoms.size:
         return jnp.zeros(())
     drift, variance, _, _ = problem.chain.coefficients(0.0, problem.claim_sizes.max()[None])
-    period = divide(jax.vmap(span)(problem.claims)[:, None], jnp.abs(drift) * problem.horizon)
+    period = divide(jax.vmap(span)(problem.claims)[:, None], jnp.abs(drift) * horizon)
     return jax.lax.stop_gradient(jnp.where((variance == 0) & (period * terms < 12), period / 8, 0))
