@@ -44,7 +44,6 @@ class _GuardedSecant(optx.AbstractRootFinder):
         value, aux = fn(y, args)
         return *self.advance(y, value, state), aux
 
-    @eqx.filter_jit
     def advance(self, y: Array, value: Array, state: _Search) -> tuple[Array, _Search]:
         low = jnp.where(value <= 0, y, state.low)
         high = jnp.where(value >= 0, y, state.high)
@@ -96,21 +95,12 @@ def find_root(
     guess: ArrayLike,
     tolerance: float,
     max_steps: int,
-    *,
-    in_python: bool = False,
 ) -> tuple[Float[Array, ""], Bool[Array, ""], T]:
     """The search of `increasing_root` alone, which also keeps what else `f` gave at the root.
 
-    Neither has a derivative. `in_python` needs concrete numbers, and spares compiling `f` anew.
+    Neither has a derivative.
     """
     guess, solver = jnp.asarray(guess, dtype=float), _GuardedSecant(tolerance, tolerance)
-    if in_python:
-        state, kept = solver.init(f, guess, None, None), None
-        for _ in range(max_steps):
-            guess, state, kept = solver.step(lambda x, _: f(x), guess, None, None, state, None)
-            if solver.terminate(f, guess, None, None, state, None)[0]:
-                return state.last, ~state.failed, kept
-        return state.last, jnp.array(False), kept  # pyright: ignore
     converted = eqx.filter_closure_convert(lambda x, _: f(x), guess, None)
     numbers, rest = eqx.partition((converted, guess), eqx.is_array)
     converted, guess = eqx.combine(jax.lax.stop_gradient(numbers), rest)

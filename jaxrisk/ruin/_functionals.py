@@ -41,6 +41,7 @@ class Solution(eqx.Module):
         truncation_error: The part of `error` that comes from `ByCount`'s `max_count`.
         mesh_capitals: Increasing capitals from zero, over which the probability falls.
         mesh_values: The probability at those capitals, with a row for each starting regime.
+            On a mesh they are a sketch, and are not held to the tolerance.
         status: Has `ok`, and `message()` to say what went wrong.
         method: The method that gave `value`.
 
@@ -120,7 +121,7 @@ def solve(
     0.10826823
     """
     request, u = Request.of(model, horizon, regime, options, Payoff(cause=cause)), as_float(u, "u")
-    points, rows = as_points(u, 0.0), regime_count(request)
+    points, rows = as_points(u), regime_count(request)
     sketch = Capitals(np.tile(_SKETCH, rows), np.repeat(np.arange(float(rows)), _SKETCH.size))  # pyright: ignore
     if is_traced((request, points + 0.0)):
         # Apart, so that the compiler can drop the sketch if it is not used.
@@ -237,7 +238,7 @@ def expected_lifetime(
 
 def _expectation(request: Request, u: Capital) -> Array:
     u = as_float(u, "u")
-    return result(Values(), request, Capitals(as_points(u, 0.0)), u.shape)
+    return result(Values(), request, Capitals(as_points(u)), u.shape)
 
 
 @eqx.filter_jit

@@ -21,7 +21,7 @@ _INFINITE, _AT_ONCE = -1.0, -2.0
 @dataclasses.dataclass(frozen=True)
 class Lifetime(Question):
     def of(self, request: Request, u: Array) -> Array:
-        value = result(self, request, as_points(u, 0.0), u.shape)
+        value = result(self, request, as_points(u), u.shape)
         if request.horizon is not None:
             return request.horizon - value
         is_infinite, is_at_once = value == _INFINITE, value == _AT_ONCE
@@ -44,5 +44,9 @@ class Lifetime(Question):
         at_once = (points == 0) & (start @ ((drift >= 0) & (variance == 0))[:, 0] == 0)
         value = jnp.where(is_infinite, jnp.where(at_once, _AT_ONCE, _INFINITE), reading.value)
         checks = [check._replace(holds=check.holds | is_infinite) for check in reading.checks]
-        reading = reading._replace(error=jnp.where(is_infinite, 0.0, reading.error), checks=checks)
+        error, allowed = (
+            jnp.where(is_infinite, 0.0, reading.error),
+            jnp.where(is_infinite, jnp.inf, reading.allowed),
+        )
+        reading = reading._replace(error=error, allowed=allowed, checks=checks)
         return Finding(value, points, reading, curve.status.checks())

@@ -104,7 +104,7 @@ def answer(question: Question, request: Request, points: Any) -> Answers:
         probe = question.at_root(dataclasses.replace(request, model=model), factor)
         stages = [Stage(Values(), method, False) for method in methods]
         other = escalate(stages, *jax.lax.stop_gradient((probe, Capitals(capital))))[0].value
-        truncation = jnp.abs(other - read)
+        truncation = jnp.where(allowed < jnp.inf, jnp.abs(other - read), 0.0)
         if isinstance(points, Capitals) and points.row is not None:
             truncation = jnp.where(points.row < 0, truncation, 0.0)
         error += truncation
@@ -131,9 +131,9 @@ def settled(values: Any, status: Status, inputs: Any, shape: tuple[int, ...]) ->
     return nan_unless(status.ok, values, distinct_arrays(inputs)[0]), status
 
 
-def as_points(x: Array, stand_in: float) -> Points:
-    """A vector. With no points, one stands in, so that the model is still checked."""
-    return x.ravel() if x.size else jnp.full(1, stand_in)
+def as_points(x: Array) -> Points:
+    """A vector. With no capitals, zero stands in, so that the model is still checked."""
+    return x.ravel() if x.size else jnp.zeros(1)
 
 
 class Capitals(NamedTuple):
@@ -159,6 +159,11 @@ class Values(Question):
                 start = jnp.where(row[:, None] < 0, own, row[:, None] == jnp.arange(own.size))
         reading = curve.read(jnp.where(u >= 0, u, 0.0), start)
         reading = reading._replace(value=jnp.where(u < 0, 1.0, reading.value))
+        if row is not None and not method.is_pointwise:
+            # A sketch is not worth a finer mesh.
+            is_sketch = (row >= 0) & (reading.error < jnp.inf)
+            checks = [check._replace(holds=check.holds | is_sketch) for check in reading.checks]
+            reading = reading._replace(checks=checks)
         return Finding(reading.value, u, reading, curve.checks())
 
 

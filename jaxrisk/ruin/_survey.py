@@ -70,9 +70,9 @@ class _Stage:
             return pricing.per_factor, pricing
 
         pricing = jax.grad(per_factor, has_aux=True)(jax.lax.stop_gradient(numbers))[::-1]
-        is_excused = found.retry & ~must_be_accurate
+        is_excused = found.retry & ~must_be_accurate & (errors < jnp.inf)
         status = dataclasses.replace(found.status, code=jnp.where(is_excused, 0, found.status.code))
-        retry = jnp.any(found.retry & must_be_accurate)
+        retry = jnp.any(found.retry & ~is_excused)
         single = found.value[0], (values, errors, *pricing), status.first_failure(), retry
         return Attempt(*jax.tree.map(lambda x: x[None], single))
 

@@ -17,7 +17,7 @@ from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain, Model
 from jaxrisk.ruin._model.surplus import Surplus
 from jaxrisk.ruin._problem import Problem
-from jaxrisk.ruin._questions import Finding, Question, as_points, result
+from jaxrisk.ruin._questions import Capitals, Finding, Question, Values, as_points, result
 from jaxrisk.ruin._request import Options, Request, capital_check
 
 _LEAST = -40.0  # A capital whose logarithm is this far below the usual is zero.
@@ -43,7 +43,9 @@ def capital(
     """
     target = as_float(target, "target")
     request = Request.of(model, horizon, regime, options, floor=_floor(target))
-    return result(_Capital(), request, as_points(target, 0.5), target.shape)
+    if not target.size:  # The model is still checked.
+        return result(Values(), request, Capitals(as_points(target)), target.shape)
+    return result(_Capital(), request, target.ravel(), target.shape)
 
 
 def premium(

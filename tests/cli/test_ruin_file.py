@@ -50,6 +50,17 @@ def test_a_list_of_horizons_compiles_each_solver_once(tmp_path, caplog):
         )
 
 
+@pytest.mark.slow
+def test_annuity_business_is_passed_to_the_mesh_with_no_other_search(tmp_path, caplog):
+    gains = '{ kind = "scaled", factor = -1, law = { kind = "exponential", mean = 1 } }'
+    text = f"format = 1\nsurplus = {{ premium = -0.8, claim_rate = 1, claims = {gains} }}"
+    with jax.log_compiles():
+        found = run(tmp_path, text)
+    assert sum("Compiling jit(_first)" in line for line in caplog.messages) == 1
+    # With only gains, ψ is exp(-R u), and here R = 1 / 0.8 - 1.
+    assert found["summary"]["capital_for_target"][0] == pytest.approx(4 * np.log(200), rel=1e-6)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -137,6 +137,11 @@ def test_counts_combine_with_regimes():
     assert_allclose(ruin.probability(model, U, 4.0, regime=0, **SMALL), by_horizon(4.0), 0, 1e-7)
 
 
+def test_an_infinite_lifetime_has_no_truncation_error():
+    model = ruin.ByCount(lambda n: surplus(1.25 + 0.25 * n, 1.0, 1.0), max_count=2)
+    assert ruin.expected_lifetime(model, 1.0, **SMALL) == np.inf
+
+
 def test_truncation_is_reported_and_refused():
     def contagious(growth):
         return ruin.ByCount(lambda n: surplus(2.0, 1.0 + growth * n, 1.0), max_count=6)

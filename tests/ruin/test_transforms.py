@@ -160,6 +160,21 @@ def test_a_users_own_law_with_its_capital_and_premium():
     assert ruin.premium(book(claims, 9.0), capital, target=0.005) == pytest.approx(1.25, rel=1e-7)
 
 
+def test_the_capital_for_a_rare_catastrophe():
+    weight, laws = 1e-5, [dist.Exponential(mean=1.0), dist.Exponential(mean=1e4)]
+    model = book(dist.Mixture(laws, weights=[1 - weight, weight]), 1.5)
+    capital = float(ruin.capital(model, target=0.005))
+    found = exact.by_transform(
+        1.5, 1, 1.1 - weight, lambda s: (1 - weight) / (1 + s) + 0.1 / (1 + 1e4 * s), [capital]
+    )
+    assert found[0] == pytest.approx(0.005, rel=1e-7)
+    assert ruin.capital(book(laws[0], 0.5), target=[]).shape == (0,)
+
+
+def test_an_empty_book_has_no_derivative_in_its_claim_rate():
+    assert np.isnan(jax.grad(exponential, 1)(0.0, 0.0, 1.0, 2.0))
+
+
 def test_a_very_large_sample_is_condensed_within_its_error():
     sample = np.random.default_rng(3).lognormal(-0.5, 1.0, 60_000)
     u = np.array([0.0, 0.3, 5.0, 80.0])

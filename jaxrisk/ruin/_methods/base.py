@@ -15,7 +15,7 @@ Points = Float[Array, " point"]
 
 class Reading(NamedTuple):
     value: Points
-    error: Points
+    error: Points  # Infinite where the method does not apply.
     allowed: Points  # The error that the tolerance allows.
     checks: list[Check]  # On the accuracy, by point. Where one fails, the next method is tried.
 

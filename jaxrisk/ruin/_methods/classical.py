@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxrisk._numerics.arrays import divide
+from jaxrisk._numerics.undefined import undefined_slope
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._problem import Problem
 
@@ -35,7 +36,9 @@ class Classical(NamedTuple):
         is_losing = premium - outgo <= _ROUNDING * (jnp.abs(premium) + outgo)
         is_losing |= (mean == jnp.inf) & (rate > 0)
         is_exposed = ((rate > 0) & (mean > 0)) | (diffusion > 0) | (premium < 0)
-        premium = jnp.where(is_losing, 2 * outgo + size, premium)
+        # With nothing coming in or going out, the least change may make ruin certain.
+        jump = undefined_slope(is_losing & ~is_exposed, (premium, outgo))
+        premium = jnp.where(is_losing, 2 * outgo + size, premium) + jump
         return cls(law, rate, premium, diffusion, premium - outgo, size, is_losing & is_exposed)
 
     def span(self) -> tuple[Array, Array]:

@@ -95,9 +95,9 @@ class _Lattice(Curve):
             return jax.lax.cond(covers(u), lambda: 1 - self._survival(u), lambda: 0.0)
 
         value = within(jax.lax.map(jax.checkpoint(at), u), 0.0, 1.0)
-        error, allowed = jnp.full_like(u, _ROUNDING), self.problem.allowed(value)
-        is_exact = covers(u) & (error <= allowed)
-        return Reading(value, error, allowed, [Check(is_exact, "The claims are not on a lattice.")])
+        error, allowed = jnp.where(covers(u), _ROUNDING, jnp.inf), self.problem.allowed(value)
+        check = Check(error <= allowed, "The claims are not on a lattice.")
+        return Reading(value, error, allowed, [check])
 
     def _counts(self, t: Array) -> Float[Array, "count time"]:
         """Poisson probabilities. Those of a mean of zero keep their derivatives."""

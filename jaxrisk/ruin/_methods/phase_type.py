@@ -64,5 +64,6 @@ class _Ladders(Curve):
         return Reading(value, error, allowed, [accurate(error, allowed, remedy)])
 
     def span(self) -> tuple[Array, Array]:
-        length = self.model.span()[0]
-        return length, 1e4 * length
+        """A rare, slow phase may set the far end."""
+        slowest = linear_solve(-self.generator, jnp.ones_like(self.initial)).max()
+        return self.model.span()[0], 1e3 * jax.lax.stop_gradient(slowest)

@@ -1,7 +1,7 @@
 """The one place that picks a method. Every ruin solver comes through `select`.
 
-The choice reads only the structure of a request, so it is the same under `jit` and `vmap`. It is a
-list: a method is tried only for the scenarios that those before it could not solve to tolerance.
+The choice is made before any number is computed, so it holds for a whole batch. It is a list: a
+method is tried only for the scenarios that those before it could not solve to tolerance.
 """
 
 from collections.abc import Callable

@@ -79,7 +79,7 @@ class _Inversion(Curve):
         if model.law._signed:
             has_gains = revived(model.law)._ends()[0].point > 0
             checks.append(Check(~has_gains, "The transform does not take negative claims."))
-            value = jnp.where(has_gains, 0.0, value)
+            value, error = jnp.where(has_gains, 0.0, value), jnp.where(has_gains, jnp.inf, error)
         return Reading(value, error, allowed, checks)
 
 

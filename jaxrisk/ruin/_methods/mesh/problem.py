@@ -35,8 +35,8 @@ class MeshProblem(Problem):
         count = self.resolution.elements or self._usual_elements()
         if not self.is_fine:
             return count
-        most = _MOST_REFINED // (self.chain.width * ORDER)
-        return min(3 * count, max(most, count + count // 4))
+        wanted, most = (x // (self.chain.width * ORDER) for x in (_MOST_REFINED, _MOST_UNKNOWNS))
+        return max(count, min(3 * count, max(wanted, count + count // 4), most))
 
     def _usual_elements(self) -> int:
         """Atoms and thresholds make kinks, and each kink takes an edge."""
