@@ -115,13 +115,13 @@ _WHOLE = {
 
 
 def memory():
+    environment = no_cache() | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
     for number, name in enumerate(_WHOLE):
         arguments = [sys.executable, __file__, str(number)]
-        done, took = seconds(lambda x=arguments: [subprocess.check_output(x, env=no_cache())])
+        done, took = seconds(lambda x=arguments: [subprocess.check_output(x, env=environment)])
         yield name, f"{took:.0f} s", f"{int(done[0].split()[-1]) / 1024:,.0f} MB"
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", os.cpu_count())
     assert np.isfinite(list(_WHOLE.values())[int(sys.argv[1])]()).all()
     print(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
