@@ -100,6 +100,8 @@ def main(names):
         for row in rows():
             lines.append(f"| {' | '.join(row)} |")
             print(lines[-1], flush=True)
+        if header == _WAYS:
+            lines.append(f"\n![Time against error for each job](images/{name}-peers.png)")
         page, table = DOCS / "benchmarks.md", "\n".join(lines)
         place = re.compile(f"<!-- {name} -->.*?<!-- end -->", re.DOTALL)
         text = place.sub(f"<!-- {name} -->\n\n{table}\n\n<!-- end -->", page.read_text("utf-8"))

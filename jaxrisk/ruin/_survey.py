@@ -192,5 +192,5 @@ def _newton(
             if not is_near and abs(miss) < _NEAR:
                 low, high, is_near = -math.inf, math.inf, True  # A finer method may now answer.
         x += step if value > target else -step
-        x = x if low <= x <= high else (low + high) / 2
+        x = x if low < x < high else (low + high) / 2
     return None

@@ -50,6 +50,14 @@ def test_a_list_of_horizons_compiles_each_solver_once(tmp_path, caplog):
         )
 
 
+def test_a_premium_far_below_the_first_guess_needs_no_other_search(tmp_path, caplog):
+    with jax.log_compiles():
+        found = run(tmp_path, MODEL.replace("capital = 6", "capital = 900"))
+    assert sum("Compiling jit(_first)" in line for line in caplog.messages) == 1
+    premium = found["summary"]["premium_for_target"][0]
+    assert by(np.inf, 900, premium) == pytest.approx(0.01, rel=1e-7)
+
+
 @pytest.mark.slow
 def test_annuity_business_is_passed_to_the_mesh_with_no_other_search(tmp_path, caplog):
     gains = '{ kind = "scaled", factor = -1, law = { kind = "exponential", mean = 1 } }'
