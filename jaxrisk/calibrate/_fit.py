@@ -152,10 +152,7 @@ def fit(
     chosen, thresholds = Parameters(initial, parameters), _thresholds_of(loss)
     if thresholds is not None and parameters is None and (free := chosen.without_held()):
         chosen = Parameters(initial, free)
-    ranges, origin = (
-        Ranges.of(chosen, bounds or {}),
-        jax.device_put(np.zeros(len(chosen.names), chosen.values.dtype)),
-    )
+    ranges, origin = Ranges.of(chosen, bounds or {}), jnp.zeros_like(chosen.values)
 
     def objective(z: Array) -> Array:
         value = jnp.asarray(loss(chosen.model(ranges.point(z))), float)

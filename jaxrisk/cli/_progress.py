@@ -22,11 +22,11 @@ def step(doing: str | None) -> None:
 
 @contextlib.contextmanager
 def shown(doing: str) -> Iterator[None]:
-    """A program that has captured the standard error is not a person who waits, and gets none."""
+    """Only on a terminal, like a sweep's bar: a script may take any other output for a fault."""
     step(doing)
     stop = threading.Event()
     watcher = threading.Thread(target=_watch, args=(stop,), daemon=True)
-    if sys.stderr is sys.__stderr__:
+    if sys.stderr.isatty():
         watcher.start()
     try:
         yield

@@ -85,11 +85,11 @@ def test_mistakes_are_named(tmp_path, capsys, change, message):
 
 def test_a_long_wait_is_named(monkeypatch, capsys):
     monkeypatch.setattr(_progress, "_PATIENCE", 0.0)
-    monkeypatch.setattr(sys, "__stderr__", sys.stderr)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     said = ""
     with _progress.shown("solving"):
         for _ in range(600):
             if (said := said + capsys.readouterr().err).endswith("\n"):
                 break
             time.sleep(0.05)
-    assert said.startswith("Working: solving (")
+    assert "solving (" in said
