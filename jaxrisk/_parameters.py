@@ -17,9 +17,10 @@ from jaxtyping import Array, Float
 
 from jaxrisk import aggregate, life, ruin
 from jaxrisk import distributions as dist
-from jaxrisk._numerics.arrays import as_float, is_float, is_traced
-from jaxrisk._numerics.functions import Function
-from jaxrisk._numerics.markov import with_diagonal
+from jaxrisk._core.arrays import as_float, is_float
+from jaxrisk._core.functions import Function
+from jaxrisk._jax.tracers import is_traced
+from jaxrisk._numerics.time.markov import with_diagonal
 
 Model = TypeVar("Model")
 Choice = str | Sequence[str] | None

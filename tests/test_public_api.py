@@ -9,7 +9,7 @@ from pathlib import Path
 
 import jaxrisk
 from jaxrisk import cli
-from jaxrisk._numerics.checks import Status
+from jaxrisk._core.checks import Status
 
 PINNED = Path(__file__).with_name("public_api.txt")
 

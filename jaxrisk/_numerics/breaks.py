@@ -11,10 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.forward import moving_tangents
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.undefined import spoiled
+from jaxrisk._jax.jacobians import moving_tangents
 from jaxrisk._numerics.implicit import explicit
-from jaxrisk._numerics.undefined import spoiled
 
 Switches = Callable[[Array], Float[Array, " switch"]]
 

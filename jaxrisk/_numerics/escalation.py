@@ -13,7 +13,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,11 +20,12 @@ from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import Layout, distinct_arrays, either, is_traced
-from jaxrisk._numerics.batches import blockwise
-from jaxrisk._numerics.checks import Status
-from jaxrisk._numerics.compiling import quick_jit
-from jaxrisk._numerics.forward import moving_tangents
+from jaxrisk._core.arrays import either
+from jaxrisk._core.checks import Status
+from jaxrisk._jax.batches import blockwise
+from jaxrisk._jax.compiling import quick_jit
+from jaxrisk._jax.jacobians import moving_tangents
+from jaxrisk._jax.tracers import Layout, distinct_arrays, in_any_member, is_traced
 
 _DIRECTIONS = 8  # Rows or columns of a Jacobian that are found at once.
 
@@ -98,7 +98,7 @@ def _climb(stages: tuple[Stage, ...], program: _Program, arrays: list[Array]) ->
     for number, stage in enumerate(stages[1:], start=1):
         retry = found[1][2]
         if is_traced(retry):
-            retry = eqxi.unvmap_any(retry)  # Under `vmap` alone, this is concrete.
+            retry = in_any_member(retry)  # Under `vmap` alone, this is concrete.
         if not is_traced(retry) and not np.any(retry):
             break
         found = _retried(stage, number, program, arrays, found)
@@ -170,7 +170,7 @@ def _retried(
         return _spread(stage, program, if_wanted, arrays)
 
     old_value, (old_notes, old_status, wanted, used) = earlier
-    value, (notes, status, retry) = _or_zeros(eqxi.unvmap_any(wanted), for_each, [*arrays, wanted])
+    value, (notes, status, retry) = _or_zeros(in_any_member(wanted), for_each, [*arrays, wanted])
     value, notes = either(wanted, (value, notes), (old_value, old_notes))
     status = old_status.replaced(wanted, status)
     return value, (notes, status, wanted & retry, jnp.where(wanted, number, used))

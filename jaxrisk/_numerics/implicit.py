@@ -8,8 +8,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array
 
+from jaxrisk._jax.jacobians import moving_tangents
 from jaxrisk._numerics.dense import linear_solve
-from jaxrisk._numerics.forward import moving_tangents
 
 
 def explicit(f: Callable[..., Any], *args: Any) -> tuple[Any, Any]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.dense import linear_solve
 
 Vector = Float[Array, " unknown"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 
 T = TypeVar("T")
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._search import Found, Targets, search
 from jaxrisk.aggregate._spectrum import Spectrum

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import finite_part
+from jaxrisk._core.arrays import finite_part
 from jaxrisk.aggregate._few_claims import FewClaims
 from jaxrisk.aggregate._portfolio import Portfolio
 from jaxrisk.aggregate._spectrum import Spectrum

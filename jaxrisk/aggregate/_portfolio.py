@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide, finite_part
+from jaxrisk._core.arrays import divide, finite_part
+from jaxrisk._core.checks import Check, accurate, finite, non_negative
+from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check, accurate, finite, non_negative
-from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk._numerics.polynomials import gauss_panels, values_to_legendre
 from jaxrisk.distributions import Law
 from jaxrisk.distributions._special import log1p_ratio, times

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxrisk._numerics.arrays import finite_part, is_traced, within
-from jaxrisk._numerics.checks import Check, Status, accurate, between, positive, reported
-from jaxrisk._numerics.functions import trace_functions
-from jaxrisk._numerics.undefined import with_infinities
+from jaxrisk._core.arrays import finite_part, within
+from jaxrisk._core.checks import Check, Status, accurate, between, positive, reported
+from jaxrisk._core.functions import trace_functions
+from jaxrisk._core.undefined import with_infinities
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.aggregate._derivatives import solve
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._portfolio import Portfolio

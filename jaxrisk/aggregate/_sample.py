@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide, within
-from jaxrisk._numerics.checks import Status
+from jaxrisk._core.arrays import divide, within
+from jaxrisk._core.checks import Status
 from jaxrisk.aggregate._atoms import lattice_span, orientation, running_sums
 from jaxrisk.aggregate._portfolio import Portfolio
 

@@ -18,7 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import distinct_arrays
+from jaxrisk._jax.tracers import distinct_arrays
 
 _FORWARD = 32  # Up to this many numbers, forward mode: it compiles in half the time.
 _REVERSE = 4  # With more, reverse mode for up to this many points, and else no Jacobian.

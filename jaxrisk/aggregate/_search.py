@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._spectrum import Spectrum
 from jaxrisk.distributions._inversion import DIGITS

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk.aggregate._exponent import atomic_exponent, continuous_exponent, frequencies
 from jaxrisk.aggregate._few_claims import FewClaims, Reading, few_claims_transform
 from jaxrisk.aggregate._portfolio import log_generating

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxrisk._numerics.arrays import clamp, divide
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.fourier import fourier_integral
-from jaxrisk._numerics.functions import evaluate
+from jaxrisk._core.arrays import clamp, divide
+from jaxrisk._core.checks import Check
+from jaxrisk._core.functions import evaluate
 from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._numerics.space.fourier import fourier_integral
 from jaxrisk.aggregate._atoms import lattice_span, orientation
 from jaxrisk.aggregate._portfolio import ORDER, Arrivals, Portfolio, log_generating, rule_error
 from jaxrisk.aggregate._sample import Sample

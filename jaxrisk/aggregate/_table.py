@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import legendre
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk._numerics.polynomials import gauss, values_to_legendre
 
 _TERMS = 24

@@ -8,17 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import (
-    as_float,
-    is_traced,
-    optional_float,
-    require_count,
-    require_scalar,
-)
-from jaxrisk._numerics.checks import Check, Status, accurate, checked, raise_failure
-from jaxrisk._numerics.functions import number_or_function
-from jaxrisk._numerics.names import require_settings
-from jaxrisk._numerics.undefined import with_infinities
+from jaxrisk._core.arrays import as_float, optional_float, require_count, require_scalar
+from jaxrisk._core.checks import Check, Status, accurate, checked, raise_failure
+from jaxrisk._core.functions import number_or_function
+from jaxrisk._core.names import require_settings
+from jaxrisk._core.undefined import with_infinities
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.aggregate._portfolio import ORDER, Portfolio
 from jaxrisk.aggregate._questions import Question, ask
 from jaxrisk.aggregate._summands import tabulate

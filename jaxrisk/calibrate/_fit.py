@@ -11,11 +11,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxrisk._core.arrays import require_count, require_tolerance
+from jaxrisk._core.checks import Check, Status, nan_unless, raise_failure
+from jaxrisk._core.undefined import undefined_slope, without_derivative
 from jaxrisk._display import text_table
-from jaxrisk._numerics.arrays import is_traced, require_count, require_tolerance
-from jaxrisk._numerics.checks import Check, Status, nan_unless, raise_failure
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._numerics.implicit import as_root, explicit
-from jaxrisk._numerics.undefined import undefined_slope, without_derivative
 from jaxrisk._parameters import Choice, Model, Parameters
 from jaxrisk.calibrate._descent import descend, judge, probes
 from jaxrisk.calibrate._likelihoods import Likelihood, LossLikelihood

@@ -9,12 +9,13 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import as_float, finite_part, is_traced
-from jaxrisk._numerics.checks import Check, Status, checked
-from jaxrisk._numerics.functions import Function, evaluate
-from jaxrisk._numerics.undefined import undefined_slope
+from jaxrisk._core.arrays import as_float, finite_part
+from jaxrisk._core.checks import Check, Status, checked
+from jaxrisk._core.functions import Function, evaluate
+from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.distributions._law import Law, require_law
-from jaxrisk.life._intensities import ByDuration, as_intensity
+from jaxrisk.life.internal import ByDuration, as_intensity
 
 
 class Likelihood(eqx.Module):

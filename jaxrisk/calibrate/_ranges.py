@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import is_traced
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.checks import Check
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._parameters import Parameters
 
 Bounds = Mapping[str, tuple[float | None, float | None]]

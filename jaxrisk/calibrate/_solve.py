@@ -7,8 +7,9 @@ import jax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import is_traced, require_count, require_tolerance
-from jaxrisk._numerics.checks import Status, nan_unless, raise_failure
+from jaxrisk._core.arrays import require_count, require_tolerance
+from jaxrisk._core.checks import Status, nan_unless, raise_failure
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._numerics.implicit import as_root, explicit
 from jaxrisk._numerics.newton import newton
 from jaxrisk._parameters import Choice, Model, Parameters

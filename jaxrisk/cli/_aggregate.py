@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Status, checked, raise_failure
+from jaxrisk._core.arrays import as_float
+from jaxrisk._core.checks import Status, checked, raise_failure
 from jaxrisk.aggregate._portfolio import Portfolio
 from jaxrisk.aggregate._questions import Question
 from jaxrisk.cli import _slopes

@@ -11,15 +11,15 @@ import numpy as np
 import polars as pl
 
 from jaxrisk import sweep
-from jaxrisk._numerics.arrays import is_traced
-from jaxrisk._numerics.checks import raise_failure
+from jaxrisk._core.checks import raise_failure
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.cli import _policy, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables, within
 from jaxrisk.io._life_model import Case
 from jaxrisk.io._portfolio import Group, Portfolio
 from jaxrisk.io._schema import Node
 from jaxrisk.io._write import Table
-from jaxrisk.life._durations import has_duration
+from jaxrisk.life.internal import has_duration
 from jaxrisk.sweep._run import Plan
 
 # Rows solved at a time. They do not depend on the machine, so that any can share or resume a run.

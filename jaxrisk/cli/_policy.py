@@ -10,13 +10,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk import life
-from jaxrisk._numerics.checks import Check, Status
-from jaxrisk._numerics.clocks import Coefficient, Timeline
+from jaxrisk._core.checks import Check, Status
 from jaxrisk.cli._job import Shock
 from jaxrisk.io._life_model import Case
-from jaxrisk.life._arguments import as_tolerance
-from jaxrisk.life._interest import AbstractInterest
-from jaxrisk.life._stay_valuation import duration_check, stay_checks
+from jaxrisk.life.internal import (
+    AbstractInterest,
+    Coefficient,
+    Timeline,
+    as_tolerance,
+    duration_check,
+    stay_checks,
+)
 from jaxrisk.sensitivity._stresses import apply_all
 
 Change = Callable[[life.Basis], life.Basis]

@@ -12,7 +12,7 @@ import polars as pl
 from jaxtyping import Array
 
 from jaxrisk import ruin
-from jaxrisk._numerics.checks import raise_failure
+from jaxrisk._core.checks import raise_failure
 from jaxrisk.cli import _progress, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
 from jaxrisk.io._ruin_model import read_ruin

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from jaxrisk import sensitivity, sweep
-from jaxrisk._numerics.checks import Status
+from jaxrisk._core.checks import Status
 from jaxrisk._numerics.newton import newton
 from jaxrisk.cli._job import Display, Job, Part, Picture, Shock, Tables, within
 from jaxrisk.io._study_model import Calibration, Change, Sweep

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.checks import Check, between
+from jaxrisk._core.checks import Check, between
 
 _FEW = 32  # Up to this many atoms or points, comparing every pair is cheaper than sorting.
 

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrisk._numerics.arrays import divide, is_traced
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.checks import Check, Status
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.distributions._discrete import Empirical, _Atomic
 from jaxrisk.distributions._law import Law
 from jaxrisk.distributions._rare_parts import has_shares

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, as_known_float, divide
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.arrays import as_float, as_known_float, divide
+from jaxrisk._core.checks import Check
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._law import End, Law
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax.scipy.special import erfc, gammaln, ndtri
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, finite_part, stored
-from jaxrisk._numerics.checks import Check, finite, positive
+from jaxrisk._core.arrays import as_float, clamp, finite_part, stored
+from jaxrisk._core.checks import Check, finite, positive
 from jaxrisk.distributions._inversion import reparametrised
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (

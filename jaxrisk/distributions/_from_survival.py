@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, optional_float, require_count, require_scalar
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import Function
+from jaxrisk._core.arrays import clamp, optional_float, require_count, require_scalar
+from jaxrisk._core.checks import Check
+from jaxrisk._core.functions import Function
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions._atoms import sum_above
 from jaxrisk.distributions._integrals import area_beyond

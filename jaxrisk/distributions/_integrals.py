@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, divide, finite_part
+from jaxrisk._core.arrays import clamp, divide, finite_part
 from jaxrisk._numerics.polynomials import gauss, gauss_panels
 from jaxrisk.distributions._atoms import sum_above, sum_up_to
 

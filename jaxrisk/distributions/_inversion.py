@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.checks import Check, accurate
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.checks import Check, accurate
 from jaxrisk.distributions._atoms import nearest, sum_above, sum_up_to
 
 if TYPE_CHECKING:

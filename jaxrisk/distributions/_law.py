@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, finite_part, require_count
-from jaxrisk._numerics.checks import Check, Status, between, checked
-from jaxrisk._numerics.undefined import undefined_where, with_infinities
+from jaxrisk._core.arrays import as_float, finite_part, require_count
+from jaxrisk._core.checks import Check, Status, between, checked
+from jaxrisk._core.undefined import undefined_where, with_infinities
 from jaxrisk.distributions import _integrals, _inversion
 from jaxrisk.distributions._atoms import sum_above, sum_up_to
 from jaxrisk.distributions._special import log_or_minus_infinity

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, finite_part, optional_float, require_scalar
-from jaxrisk._numerics.checks import Check, non_negative
+from jaxrisk._core.arrays import as_float, clamp, finite_part, optional_float, require_scalar
+from jaxrisk._core.checks import Check, non_negative
 from jaxrisk.distributions._integrals import area
 from jaxrisk.distributions._law import End, Law, require_law
 from jaxrisk.distributions._special import boost_where

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, finite_part
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.arrays import as_float, finite_part
+from jaxrisk._core.checks import Check
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import gaps, reparametrised
 from jaxrisk.distributions._law import End, Law, require_law

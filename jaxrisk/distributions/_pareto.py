@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, clamp, divide
-from jaxrisk._numerics.checks import Check, finite, positive
+from jaxrisk._core.arrays import as_float, clamp, divide
+from jaxrisk._core.checks import Check, finite, positive
 from jaxrisk.distributions._law import End, Law
 from jaxrisk.distributions._special import (
     boosted,

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, clamp, require_count
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._core.arrays import as_float, clamp, require_count
+from jaxrisk._core.checks import Check, Status
+from jaxrisk._core.undefined import undefined_where
+from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.dense import linear_solve
-from jaxrisk._numerics.undefined import undefined_where
 from jaxrisk.distributions._atoms import probability_checks, require_vector
 from jaxrisk.distributions._inversion import first_true, reparametrised
 from jaxrisk.distributions._law import End, Law
@@ -253,7 +253,7 @@ def _advance(initial: Array, generator: Array, rate: Array, x: Array) -> tuple[A
     largest = jnp.where(whole > 0, whole, 0.0).max(initial=0.0)
 
     def if_needed(carry: tuple[Array, ...], place: Array) -> tuple[tuple[Array, ...], None]:
-        is_needed = eqxi.unvmap_any(largest * place >= 1)
+        is_needed = in_any_member(largest * place >= 1)
         return jax.lax.cond(is_needed, digit, lambda carry, _: carry, carry, place), None
 
     step = terms.sum(axis=0)[:size] / np.e

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_known_float, clamp, divide
-from jaxrisk._numerics.checks import Check, finite
+from jaxrisk._core.arrays import as_known_float, clamp, divide
+from jaxrisk._core.checks import Check, finite
 from jaxrisk.distributions import _inversion
 from jaxrisk.distributions._law import End, Law, require_law
 from jaxrisk.distributions._special import boost_where, times

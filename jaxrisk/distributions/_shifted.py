@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_known_float, finite_part
-from jaxrisk._numerics.checks import Check, finite
+from jaxrisk._core.arrays import as_known_float, finite_part
+from jaxrisk._core.checks import Check, finite
 from jaxrisk.distributions._integrals import typical_size
 from jaxrisk.distributions._law import End, Law, require_law
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +11,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import clamp, finite_part
+from jaxrisk._core.arrays import clamp, finite_part
+from jaxrisk._core.undefined import undefined_where
+from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.polynomials import gauss
-from jaxrisk._numerics.undefined import undefined_where
 
 _TERMS = 32
 _MODERATE = 0.05, 20.0  # The gamma shapes for which `_by_recurrence` has converged.
@@ -151,7 +151,7 @@ def _gamma_mass(a: Array, x: Array, upper: Array) -> Array:
         return jnp.where(upper, jnp.exp(log_tail), head)
 
     # One choice for a whole batch: under `vmap`, a `cond` would run both branches.
-    is_extreme = eqxi.unvmap_any((a < _MODERATE[0]) | (a > _MODERATE[1]))
+    is_extreme = in_any_member((a < _MODERATE[0]) | (a > _MODERATE[1]))
     return jax.lax.cond(is_extreme, by_quadrature, _by_recurrence, a, x, upper)
 
 

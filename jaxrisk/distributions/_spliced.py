@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, clamp, divide, optional_float, require_scalar
-from jaxrisk._numerics.checks import Check, between, non_negative
+from jaxrisk._core.arrays import as_float, clamp, divide, optional_float, require_scalar
+from jaxrisk._core.checks import Check, between, non_negative
 from jaxrisk.distributions._integrals import area
 from jaxrisk.distributions._inversion import gaps
 from jaxrisk.distributions._law import End, Law, require_law

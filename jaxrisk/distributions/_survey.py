@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import stored
+from jaxrisk._core.arrays import stored
+from jaxrisk._core.functions import Function
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk.distributions._families import HAZARDS
 from jaxrisk.distributions._inversion import first_true

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, divide
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.arrays import clamp, divide
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions._discrete import Discrete

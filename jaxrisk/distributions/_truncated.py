@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import clamp, finite_part, optional_float, require_scalar, stored
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.arrays import clamp, finite_part, optional_float, require_scalar, stored
+from jaxrisk._core.checks import Check
 from jaxrisk.distributions import _integrals
 from jaxrisk.distributions._discrete import Discrete
 from jaxrisk.distributions._inversion import gaps

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from jaxrisk import life
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._core.arrays import as_float
 from jaxrisk.io._curves import read_curve
 from jaxrisk.io._fitted import fitted_intensity
 from jaxrisk.io._improvement import read_improvement
@@ -31,7 +31,7 @@ from jaxrisk.io._schema import (
     text,
     whole,
 )
-from jaxrisk.life._basis import states_of
+from jaxrisk.life.internal import states_of
 
 SECTIONS = ("interest", "policy", "transitions", "lives", "exit", "valuation")
 

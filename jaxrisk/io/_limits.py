@@ -1,6 +1,6 @@
 """How much a file may ask for. Each limit is far above real use, and is checked before the work."""
 
-from jaxrisk._numerics.arrays import require_count
+from jaxrisk._core.arrays import require_count
 
 LIMITS = {
     "bytes in a table": 1_000_000_000,  # For a workbook, once unpacked.

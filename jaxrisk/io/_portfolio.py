@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import polars as pl
 
-from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.io._dates import years_between
 from jaxrisk.io._life_model import SECTIONS, Case, read_case
 from jaxrisk.io._limits import require_within

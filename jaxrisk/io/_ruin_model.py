@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
-from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.io._asked import Asked
 from jaxrisk.io._law_model import CLAIM_RATE, law
 from jaxrisk.io._limits import require_within

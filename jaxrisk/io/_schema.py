@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import polars as pl
 
-from jaxrisk._numerics.arrays import require_count
+from jaxrisk._core.arrays import require_count
 from jaxrisk.io._dates import read_date
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import choices, fold, fold_value, quote, suggest

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxrisk._numerics.arrays import require_count
+from jaxrisk._core.arrays import require_count
 from jaxrisk._parameters import with_arrow
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import fold, quote, suggest

@@ -1,19 +1,26 @@
 """Reserves and premiums of life and health insurance on a graph of states."""
 
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._counts import Counted
-from jaxrisk.life._durations import AtDuration, DurationTable
 from jaxrisk.life._exits import Exit
-from jaxrisk.life._intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
-from jaxrisk.life._interest import ForwardCurve, Interest, SpotCurve
-from jaxrisk.life._lives import Lives
-from jaxrisk.life._percentile import percentile_premium
-from jaxrisk.life._policy import Annuity, Endowment, Insurance, Policy, ReserveFee, ReserveRefund
-from jaxrisk.life._present_value import PresentValue, present_value
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.counts import Counted
+from jaxrisk.life._model.durations import AtDuration, DurationTable
+from jaxrisk.life._model.intensities import ByDuration, Gompertz, Improved, Makeham, Scaled, Shifted
+from jaxrisk.life._model.interest import ForwardCurve, Interest, SpotCurve
+from jaxrisk.life._model.lives import Lives
+from jaxrisk.life._model.policy import (
+    Annuity,
+    Endowment,
+    Insurance,
+    Policy,
+    ReserveFee,
+    ReserveRefund,
+)
+from jaxrisk.life._model.random_interest import MarkovInterest
+from jaxrisk.life._model.tables import LifeTable
+from jaxrisk.life._present_value.percentile import percentile_premium
+from jaxrisk.life._present_value.questions import PresentValue, present_value
 from jaxrisk.life._projections import cash_flows, probabilities
-from jaxrisk.life._random_interest import MarkovInterest
 from jaxrisk.life._reserves import Solution, premium, reserve, solve
-from jaxrisk.life._tables import LifeTable
 
 __all__ = [
     "Annuity",

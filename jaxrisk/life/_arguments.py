@@ -7,13 +7,14 @@ import diffrax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import as_float, is_traced, require_count, require_scalar
-from jaxrisk._numerics.clocks import TIE
-from jaxrisk._numerics.names import require_known
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._durations import has_duration
-from jaxrisk.life._policy import Policy
-from jaxrisk.life._valuation import Solver
+from jaxrisk._core.arrays import as_float, require_count, require_scalar
+from jaxrisk._core.names import require_known
+from jaxrisk._jax.tracers import is_traced
+from jaxrisk.life._methods.markov import Solver
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.policy import Policy
+from jaxrisk.life._model.timeline import TIE
 
 TOLERANCE = 1e-8
 DURATION_TOLERANCE = 1e-7

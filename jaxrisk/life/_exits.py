@@ -6,10 +6,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.names import require_known
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._durations import AtDuration
-from jaxrisk.life._policy import (
+from jaxrisk._core.names import require_known
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.durations import AtDuration
+from jaxrisk.life._model.policy import (
     GROUPS,
     Amount,
     Insurance,

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, require_scalar
-from jaxrisk._numerics.checks import Check, Status, checked, finite, non_negative
-from jaxrisk._numerics.clocks import TIE
+from jaxrisk._core.arrays import as_float, require_scalar
+from jaxrisk._core.checks import Check, Status, checked, finite, non_negative
 from jaxrisk.life._arguments import as_solver, as_tolerance, as_years, broadcast_times, place_of
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._equation import Book, Kolmogorov
-from jaxrisk.life._interest import Interest
-from jaxrisk.life._policy import Endowment, Policy, ReserveFee, ReserveRefund, replaced
+from jaxrisk.life._equations.kolmogorov import Book, Kolmogorov
+from jaxrisk.life._methods.duration.volterra import TakenFromReserve, Thiele, horizon
+from jaxrisk.life._methods.markov import Solver, balance, for_each
+from jaxrisk.life._methods.select import valuation
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.interest import Interest
+from jaxrisk.life._model.policy import Endowment, Policy, ReserveFee, ReserveRefund, replaced
+from jaxrisk.life._model.timeline import TIE
 from jaxrisk.life._reserve_payments import PaidFromReserve
-from jaxrisk.life._routes import valuation
-from jaxrisk.life._stay_equation import TakenFromReserve, Thiele, horizon
-from jaxrisk.life._valuation import Solver, balance, for_each
 
 
 def probabilities(

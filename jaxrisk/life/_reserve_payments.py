@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.clocks import Moment
-from jaxrisk._numerics.small_systems import Pair
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._equation import Book, Flows, Kolmogorov
-from jaxrisk.life._schedule import Schedule
+from jaxrisk.life._equations.kolmogorov import Book, Flows, Kolmogorov
+from jaxrisk.life._equations.schedule import Schedule
+from jaxrisk.life._methods.runge_kutta import Pair
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.timeline import Moment
 
 
 class PaidFromReserve:

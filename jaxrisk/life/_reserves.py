@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, divide
-from jaxrisk._numerics.checks import Status, checked, finite, reported
+from jaxrisk._core.arrays import as_float, divide
+from jaxrisk._core.checks import Status, checked, finite, reported
 from jaxrisk.life._arguments import (
     as_solver,
     as_tolerance,
@@ -18,19 +18,19 @@ from jaxrisk.life._arguments import (
     place_of,
     require_premiums,
 )
-from jaxrisk.life._basis import Basis
-from jaxrisk.life._durations import has_duration
-from jaxrisk.life._equation import Book
-from jaxrisk.life._policy import Policy
-from jaxrisk.life._random_interest import MarkovInterest
-from jaxrisk.life._routes import valuation
-from jaxrisk.life._valuation import (
+from jaxrisk.life._equations.kolmogorov import Book
+from jaxrisk.life._methods.markov import (
     Solver,
     Valuation,
     balance,
     for_each,
     income_check,
 )
+from jaxrisk.life._methods.select import valuation
+from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.policy import Policy
+from jaxrisk.life._model.random_interest import MarkovInterest
 
 
 class Solution(eqx.Module):

@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxrisk import life
-from jaxrisk._numerics.checks import Status
-from jaxrisk.life._stay_valuation import stay_checks
+from jaxrisk._core.checks import Status
+from jaxrisk.life.internal import stay_checks
 from jaxrisk.plot import _draw
 
 _TIME = "Years since issue"

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 
 from jaxrisk import ruin
-from jaxrisk._numerics.checks import raise_failure
+from jaxrisk._core.checks import raise_failure
 from jaxrisk.plot import _draw
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import Options

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrisk import sensitivity, sweep
-from jaxrisk._numerics.names import require_known
+from jaxrisk._core.names import require_known
 from jaxrisk._parameters import named_leaves
 from jaxrisk.plot import _draw
 

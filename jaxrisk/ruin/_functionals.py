@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxrisk._numerics.arrays import as_float, is_traced, require_count
-from jaxrisk._numerics.checks import Status
-from jaxrisk._numerics.functions import Function, trace_functions
+from jaxrisk._core.arrays import as_float, require_count
+from jaxrisk._core.checks import Status
+from jaxrisk._core.functions import Function, trace_functions
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.ruin._lifetime import Lifetime
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._questions import (

@@ -5,8 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.undefined import undefined_where
+from jaxrisk._core.checks import Check
+from jaxrisk._core.undefined import undefined_where
 from jaxrisk.ruin._methods.base import Method, Points
 from jaxrisk.ruin._methods.mesh.far_field import FarField
 from jaxrisk.ruin._methods.mesh.solve import MeshCurve

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.checks import Check, Status, non_negative, positive
+from jaxrisk._core.checks import Check, Status, non_negative, positive
 from jaxrisk.distributions._condensed import grain
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain

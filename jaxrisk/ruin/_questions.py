@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrisk._numerics.arrays import distinct_arrays, is_traced, jit_sharing
-from jaxrisk._numerics.checks import Check, Status, accurate, nan_unless, raise_failure
+from jaxrisk._core.checks import Check, Status, accurate, nan_unless, raise_failure
+from jaxrisk._jax.tracers import distinct_arrays, is_traced, jit_sharing
 from jaxrisk._numerics.escalation import Attempt, escalate
 from jaxrisk.ruin._methods.base import Method, Points, Reading
 from jaxrisk.ruin._methods.select import select

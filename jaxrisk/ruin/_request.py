@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import is_traced, optional_float, require_count, require_scalar
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import Function, trace_functions
-from jaxrisk._numerics.names import require_settings
+from jaxrisk._core.arrays import optional_float, require_count, require_scalar
+from jaxrisk._core.checks import Check
+from jaxrisk._core.functions import Function, trace_functions
+from jaxrisk._core.names import require_settings
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.distributions._condensed import condensed
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Model

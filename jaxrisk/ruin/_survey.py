@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import raise_failure
+from jaxrisk._core.checks import raise_failure
 from jaxrisk._numerics.escalation import Attempt, with_gradient
 from jaxrisk.ruin._methods.base import Method
 from jaxrisk.ruin._methods.select import select

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, divide, require_scalar
-from jaxrisk._numerics.checks import Check, Status, accurate
-from jaxrisk._numerics.functions import Function, evaluate
+from jaxrisk._core.arrays import as_float, divide, require_scalar
+from jaxrisk._core.checks import Check, Status, accurate
+from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.roots import find_root, implicit
 from jaxrisk.ruin._methods.base import Method, Points, Reading
 from jaxrisk.ruin._model.arrivals import Cox, Renewal

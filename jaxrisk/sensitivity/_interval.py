@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Check, Status, nan_unless, raise_failure
+from jaxrisk._core.arrays import as_float
+from jaxrisk._core.checks import Check, Status, nan_unless, raise_failure
 from jaxrisk._numerics.dense import eigh
 from jaxrisk._parameters import Choice, Model
 from jaxrisk.sensitivity._table import table

@@ -8,8 +8,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._core.arrays import as_float
 from jaxrisk._display import data_frame, text_table
-from jaxrisk._numerics.arrays import as_float, is_traced
+from jaxrisk._jax.tracers import is_traced
 
 if TYPE_CHECKING:
     import polars as pl

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float
+from jaxrisk._core.arrays import as_float
 from jaxrisk._parameters import with_arrow
-from jaxrisk.life._basis import Transition
+from jaxrisk.life.internal import Transition
 from jaxrisk.sensitivity._stresses import Stress
 
 Target = str | Transition

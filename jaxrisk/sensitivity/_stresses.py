@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, is_traced
-from jaxrisk._numerics.functions import Function, number_or_function
-from jaxrisk._numerics.names import require_known
+from jaxrisk._core.arrays import as_float
+from jaxrisk._core.functions import Function, number_or_function
+from jaxrisk._core.names import require_known
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._parameters import Model, Parameters, named_leaves, with_arrow
 from jaxrisk.life import Basis, Interest, Scaled, Shifted
-from jaxrisk.life._basis import Transition
-from jaxrisk.life._policy import replaced
+from jaxrisk.life.internal import Transition, replaced
 from jaxrisk.sensitivity._listing import Listing, result_of
 
 Changes = Mapping[Any, ArrayLike | Callable[[Array], ArrayLike]]  # By name or transition.

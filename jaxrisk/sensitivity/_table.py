@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import is_traced
-from jaxrisk._numerics.names import require_known
+from jaxrisk._core.names import require_known
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._parameters import Choice, Model, Parameters, with_arrow
 from jaxrisk.sensitivity._listing import Listing, result_of
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrisk._numerics.functions import Function
+from jaxrisk._core.functions import Function
 from jaxrisk.distributions import Law
 from jaxrisk.ruin import Surplus
 from jaxrisk.ruin._equations.jumps import Factor, Jump

@@ -9,13 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrisk import life
-from jaxrisk._numerics.arrays import as_float, require_count, require_scalar
-from jaxrisk._numerics.checks import Check, Status, finite
-from jaxrisk._numerics.clocks import TIE
-from jaxrisk.life._arguments import place_of
-from jaxrisk.life._basis import Transition
-from jaxrisk.life._intensities import Insured
-from jaxrisk.life._stay_valuation import duration_check, stay_checks
+from jaxrisk._core.arrays import as_float, require_count, require_scalar
+from jaxrisk._core.checks import Check, Status, finite
+from jaxrisk.life.internal import TIE, Insured, Transition, duration_check, place_of, stay_checks
 from jaxrisk.simulate._life_path import Contract
 from jaxrisk.simulate._sampling import (
     CHUNK_PATHS,

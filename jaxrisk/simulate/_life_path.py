@@ -9,17 +9,15 @@ import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxrisk import life
-from jaxrisk._numerics.checks import Check, Status
-from jaxrisk._numerics.clocks import TIE
-from jaxrisk.life._basis import intensity_name
-from jaxrisk.life._policy import transitions_of
+from jaxrisk._core.checks import Check, Status
+from jaxrisk._jax.tracers import in_any_member
+from jaxrisk.life.internal import TIE, intensity_name, transitions_of
 from jaxrisk.simulate import _life_terms as terms
 from jaxrisk.simulate._life_terms import Now, until, until_multiple
 
@@ -103,7 +101,7 @@ class Contract:
             old, (key, draw) = carry[0], jax.random.split(carry[1])
             return _where(old.running, self._turn(old, exit_rule, draw), old), key
 
-        path, _ = jax.lax.while_loop(lambda x: eqxi.unvmap_any(x[0].running), turn, (path, key))
+        path, _ = jax.lax.while_loop(lambda x: in_any_member(x[0].running), turn, (path, key))
         place = path.time, self.policy.age + path.time, path.duration
         wrong = "turns negative, is not finite, or is needed outside its table"
         faults = [f"{intensity_name(move)} {wrong}" for move in self.moves]

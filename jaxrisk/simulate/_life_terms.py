@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxrisk import life
-from jaxrisk._numerics.clocks import TIE
-from jaxrisk._numerics.functions import evaluate
+from jaxrisk._core.functions import evaluate
+from jaxrisk.life.internal import TIE
 
 
 class Now(NamedTuple):

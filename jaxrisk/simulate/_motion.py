@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.functions import Function
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.functions import Function
 from jaxrisk.ruin import Growth, Surplus
 
 _LARGEST = 1e150  # A reserve is held here, so that a long boom cannot overflow.

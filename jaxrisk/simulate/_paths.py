@@ -5,8 +5,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, require_count
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._core.arrays import as_float, require_count
+from jaxrisk._core.checks import Check, Status
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import capital_check, scalar
 from jaxrisk.simulate._process import Path

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.functions import Function
+from jaxrisk._core.checks import Check
+from jaxrisk._core.functions import Function
 from jaxrisk.ruin._request import capital_check, scalar
 from jaxrisk.simulate._process import Path
 

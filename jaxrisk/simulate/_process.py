@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxrisk._numerics.checks import Check, Status, non_negative, positive
+from jaxrisk._core.checks import Check, Status, non_negative, positive
 from jaxrisk.ruin import Cox, Renewal, Surplus
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.jumps import Jump

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import require_count
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._core.arrays import require_count
+from jaxrisk._core.checks import Check, Status
 from jaxrisk.ruin import ByCount, Cox, Renewal
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import require_model, scalar

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.checks import Check, Status, checked
-from jaxrisk._numerics.undefined import without_derivative
+from jaxrisk._core.checks import Check, Status, checked
+from jaxrisk._core.undefined import without_derivative
 
 T = TypeVar("T")
 Seed = int | ArrayLike | PRNGKeyArray

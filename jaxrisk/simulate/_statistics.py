@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.checks import Check, Status, checked
-from jaxrisk._numerics.undefined import without_derivative
+from jaxrisk._core.checks import Check, Status, checked
+from jaxrisk._core.undefined import without_derivative
 from jaxrisk.simulate._sampling import (
     Estimate,
 )

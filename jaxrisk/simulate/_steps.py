@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.functions import Function, evaluate
 from jaxrisk.ruin import Surplus
 from jaxrisk.ruin._model.chain import Chain
 from jaxrisk.simulate._motion import log_real_index

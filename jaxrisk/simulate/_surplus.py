@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxrisk._numerics.arrays import as_float, require_count
-from jaxrisk._numerics.checks import Check, Status
-from jaxrisk._numerics.functions import Function
-from jaxrisk._numerics.names import require_settings
+from jaxrisk._core.arrays import as_float, require_count
+from jaxrisk._core.checks import Check, Status
+from jaxrisk._core.functions import Function
+from jaxrisk._core.names import require_settings
 from jaxrisk.ruin._asymptotics.exponents import tilt_with_weights
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._request import Cause, require_model

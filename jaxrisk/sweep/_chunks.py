@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk._numerics.checks import Status
+from jaxrisk._core.checks import Status
 
 
 class Piece(NamedTuple):

@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrisk._numerics.arrays import is_traced
-from jaxrisk._numerics.names import require_known
+from jaxrisk._core.names import require_known
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk._parameters import named_leaves
 
 

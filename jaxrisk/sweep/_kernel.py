@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrisk._numerics.checks import Status
+from jaxrisk._core.checks import Status
 from jaxrisk.sweep._grid import Grid
 from jaxrisk.sweep._program import digest, largest_array
 

@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxrisk._numerics.arrays import require_count
+from jaxrisk._core.arrays import require_count
 from jaxrisk.sweep import _team
 from jaxrisk.sweep._checkpoint import Checkpoint
 from jaxrisk.sweep._chunks import Chunks, Piece, block_for

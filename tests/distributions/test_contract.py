@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from jaxrisk import distributions as dist
-from jaxrisk._numerics.checks import Status
-from jaxrisk._numerics.functions import trace_functions
+from jaxrisk._core.checks import Status
+from jaxrisk._core.functions import trace_functions
 
 INF = np.inf
 

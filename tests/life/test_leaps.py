@@ -7,8 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk import life
-from jaxrisk._numerics.batches import WIDE, members
-from jaxrisk.life._stepwise import Stepwise
+from jaxrisk._jax.batches import WIDE, members
+from jaxrisk.life._methods.exact import Stepwise
 
 AGES = np.arange(20, 101)
 Q = np.append(np.minimum(2e-4 * 1.115 ** np.arange(80), 0.97), 1.0)

@@ -8,7 +8,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk import life
-from jaxrisk.life._stepwise import Stepwise
+from jaxrisk.life._methods.exact import Stepwise
 
 AGES = np.arange(60, 71)
 Q = np.append(0.02 * 1.3 ** np.arange(10), 1.0)

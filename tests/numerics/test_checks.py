@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Status, between, checked, positive, reported
+from jaxrisk._core.arrays import as_float
+from jaxrisk._core.checks import Status, between, checked, positive, reported
 
 
 def core(rate, cap):

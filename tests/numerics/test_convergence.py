@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from jaxrisk._numerics.convolution import projected_tail, shift_form
-from jaxrisk._numerics.elements import Elements
 from jaxrisk._numerics.polynomials import gauss_panels
-from jaxrisk._numerics.radau import Radau, factor_stages
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.convolution import projected_tail, shift_form
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
+from jaxrisk._numerics.time.radau import Radau, factor_stages
 
 
 def fitted_order(counts, errors):

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import integrate
 
-from jaxrisk._numerics.convolution import projected_tail, shift_form
-from jaxrisk._numerics.elements import Elements
 from jaxrisk._numerics.polynomials import gauss_panels
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.convolution import projected_tail, shift_form
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
 
 EDGES = np.array([0.0, 0.1, 1.0, 1.5, 2.0, 2.25, 5.0])
 ELEMENTS = Elements(jnp.array(EDGES), 4)

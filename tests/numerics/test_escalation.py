@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrisk._numerics.checks import Check, Status
+from jaxrisk._core.checks import Check, Status
 from jaxrisk._numerics.escalation import Attempt, escalate
 
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxrisk._core.checks import Status, checked
+from jaxrisk._core.functions import Function
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Status, checked
-from jaxrisk._numerics.functions import Function
 
 
 def test_new_closed_over_numbers_are_seen_and_do_not_recompile():

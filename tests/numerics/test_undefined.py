@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrisk._numerics.undefined import undefined_slope, undefined_where
+from jaxrisk._core.undefined import undefined_slope, undefined_where
 
 
 def product(x):

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, divide
-from jaxrisk._numerics.checks import Check, Status, checked, positive
-from jaxrisk._numerics.functions import Function, evaluate
-from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
+from jaxrisk._core.arrays import as_float, divide
+from jaxrisk._core.checks import Check, Status, checked, positive
+from jaxrisk._core.functions import Function, evaluate
+from jaxrisk._numerics.time.markov import is_unique, limit_matrix, stationary, with_diagonal
 from jaxrisk.distributions import Exponential, Law, Mixture
 from jaxrisk.distributions._law import require_law
 from jaxrisk.ruin._equations.claims import Claims

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.markov import limit_matrix, perron_gap, stationary
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.roots import increasing_root
+from jaxrisk._numerics.time.markov import limit_matrix, perron_gap, stationary
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.premium import Premium

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import as_float, divide
-from jaxrisk._numerics.checks import Check, Status, accurate, checked, positive
-from jaxrisk._numerics.markov import with_diagonal
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.arrays import as_float, divide
+from jaxrisk._core.checks import Check, Status, accurate, checked, positive
+from jaxrisk._numerics.space.tails import Tail
+from jaxrisk._numerics.time.markov import with_diagonal
 from jaxrisk.distributions._tilted import tilt
 from jaxrisk.ruin._asymptotics.cumulant import Cumulant, LongRun, period_gap
 from jaxrisk.ruin._functionals import Capital, Result

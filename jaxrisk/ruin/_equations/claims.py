@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.convolution import shift_form
-from jaxrisk._numerics.elements import Affine, Elements
-from jaxrisk._numerics.functions import Function
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.functions import Function
+from jaxrisk._numerics.space.convolution import shift_form
+from jaxrisk._numerics.space.elements import Affine, Elements
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._equations.term import Term
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.elements import Affine, Elements
+from jaxrisk._numerics.space.elements import Affine, Elements
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._equations.term import Term
 

@@ -2,7 +2,7 @@
 
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.functions import Function, evaluate
+from jaxrisk._core.functions import Function, evaluate
 from jaxrisk.ruin._equations.term import Term
 
 

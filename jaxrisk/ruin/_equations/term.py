@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.elements import Affine, Elements
+from jaxrisk._numerics.space.elements import Affine, Elements
 
 
 class Term(eqx.Module):

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.checks import Check
+from jaxrisk._core.checks import Check
 from jaxrisk.ruin._problem import Problem
 
 Points = Float[Array, " point"]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.undefined import undefined_slope
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.undefined import undefined_slope
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._problem import Problem
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk._numerics.polynomials import gauss, legendre_sums, values_to_legendre
 from jaxrisk.distributions import Law
 

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.arrays import divide, within
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.arrays import divide, within
+from jaxrisk._core.checks import Check
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.base import Curve, Method, Points, Reading
 from jaxrisk.ruin._problem import Problem
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import within
-from jaxrisk._numerics.checks import accurate
+from jaxrisk._core.arrays import within
+from jaxrisk._core.checks import accurate
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk.distributions import Exponential, Law, Mixture, PhaseType
 from jaxrisk.distributions._phase_type import tail_of_phases

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrisk._numerics.arrays import is_traced
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.premium import Premium

@@ -22,8 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import within
-from jaxrisk._numerics.checks import Check, accurate
+from jaxrisk._core.arrays import within
+from jaxrisk._core.checks import Check, accurate
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk.distributions import Law
 from jaxrisk.distributions._rare_parts import has_shares, revived

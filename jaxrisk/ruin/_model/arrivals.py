@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float
-from jaxrisk._numerics.checks import Check, finite, non_negative
-from jaxrisk._numerics.functions import Function, evaluate
-from jaxrisk._numerics.markov import with_diagonal
+from jaxrisk._core.arrays import as_float
+from jaxrisk._core.checks import Check, finite, non_negative
+from jaxrisk._core.functions import Function, evaluate
+from jaxrisk._numerics.time.markov import with_diagonal
 from jaxrisk.distributions import Law, Scaled
 from jaxrisk.distributions._law import require_law
 from jaxrisk.ruin._model.environments import Regimes

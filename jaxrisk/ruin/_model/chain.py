@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import distinct_arrays
-from jaxrisk._numerics.checks import Check, Status, between
-from jaxrisk._numerics.functions import Function
-from jaxrisk._numerics.markov import is_unique, limit_matrix, stationary, with_diagonal
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.checks import Check, Status, between
+from jaxrisk._core.functions import Function
+from jaxrisk._jax.tracers import distinct_arrays
+from jaxrisk._numerics.space.tails import Tail
+from jaxrisk._numerics.time.markov import is_unique, limit_matrix, stationary, with_diagonal
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.premium import Premium
 from jaxrisk.ruin._equations.term import Term

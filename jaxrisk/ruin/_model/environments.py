@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, optional_float, require_count
-from jaxrisk._numerics.functions import Function
+from jaxrisk._core.arrays import as_float, optional_float, require_count
+from jaxrisk._core.functions import Function
 from jaxrisk.ruin._model.surplus import Surplus
 
 _DEFAULT_MAX_COUNT = 32

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._numerics.arrays import as_float, optional_float, require_scalar
-from jaxrisk._numerics.checks import Check, between, finite, non_negative
-from jaxrisk._numerics.functions import Function, evaluate, number_or_function
+from jaxrisk._core.arrays import as_float, optional_float, require_scalar
+from jaxrisk._core.checks import Check, between, finite, non_negative
+from jaxrisk._core.functions import Function, evaluate, number_or_function
 from jaxrisk.distributions import Discrete, Law
 from jaxrisk.distributions._law import require_law
 from jaxrisk.ruin._equations.claims import Claims

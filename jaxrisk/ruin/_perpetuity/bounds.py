@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide, within
+from jaxrisk._core.arrays import divide, within
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._model.surplus import Surplus

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxrisk._numerics.arrays import as_float, divide, finite_part, optional_float, require_count
-from jaxrisk._numerics.checks import Check, Status, accurate, checked, non_negative, positive
-from jaxrisk._numerics.exponential import expm1
-from jaxrisk._numerics.fourier import fourier_integral
-from jaxrisk._numerics.names import require_settings
+from jaxrisk._core.arrays import as_float, divide, finite_part, optional_float, require_count
+from jaxrisk._core.checks import Check, Status, accurate, checked, non_negative, positive
+from jaxrisk._core.names import require_settings
+from jaxrisk._core.undefined import undefined_where, with_infinities
 from jaxrisk._numerics.roots import implicit
-from jaxrisk._numerics.undefined import undefined_where, with_infinities
+from jaxrisk._numerics.space.fourier import fourier_integral
+from jaxrisk._numerics.time.exponential import expm1
 from jaxrisk.distributions._inversion import first_true, inside_check, level_checks
 from jaxrisk.distributions._special import times
 from jaxrisk.ruin._equations.claims import Claims

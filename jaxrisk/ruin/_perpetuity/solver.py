@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import clamp, divide, within
-from jaxrisk._numerics.convolution import shift_form
-from jaxrisk._numerics.elements import Affine, Elements
+from jaxrisk._core.arrays import clamp, divide, within
 from jaxrisk._numerics.polynomials import gauss
-from jaxrisk._numerics.remesh import equidistribute, interpolate, place_edges
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.convolution import shift_form
+from jaxrisk._numerics.space.elements import Affine, Elements
+from jaxrisk._numerics.space.remesh import equidistribute, interpolate, place_edges
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.mesh.operator import Operator
 from jaxrisk.ruin._model.surplus import Surplus
 

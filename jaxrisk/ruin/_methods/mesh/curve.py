@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.elements import Elements
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.kinks import Travelling, has_kinks, smoothed, standing_weight
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem

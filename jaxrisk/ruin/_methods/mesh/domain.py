@@ -5,11 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check
 from jaxrisk._numerics.dense import linear_solve
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.distributions._rare_parts import has_shares, revived
 from jaxrisk.ruin._methods.mesh.penalty import penalty_breaks, penalty_checks
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.markov import is_unique, limit_matrix, perron_gap, stationary
+from jaxrisk._core.arrays import divide
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk._numerics.roots import increasing_root
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.tails import Tail
+from jaxrisk._numerics.time.markov import is_unique, limit_matrix, perron_gap, stationary
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.generator import Generator
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem

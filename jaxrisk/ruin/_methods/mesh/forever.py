@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk.ruin._methods.mesh.curve import Nodal, truncation_loss
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.far_field import FarField

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.elements import Affine, Elements
+from jaxrisk._numerics.space.elements import Affine, Elements
 from jaxrisk.ruin._equations.claims import ClaimMatrices
 from jaxrisk.ruin._methods.mesh.operator import Operator
 from jaxrisk.ruin._methods.mesh.penalty import penalty_source

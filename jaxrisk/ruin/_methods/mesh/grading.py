@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.remesh import interpolate, place_edges
+from jaxrisk._core.arrays import divide
+from jaxrisk._numerics.space.remesh import interpolate, place_edges
 from jaxrisk.distributions._rare_parts import revived
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.problem import ORDER, MeshProblem

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrisk._numerics.radau import Radau, factor_stages
+from jaxrisk._numerics.time.radau import Radau, factor_stages
 from jaxrisk.ruin._methods.mesh.curve import Nodal, truncation_loss
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.generator import Generator

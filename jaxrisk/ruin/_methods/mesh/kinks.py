@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._numerics.arrays import divide
-from jaxrisk._numerics.convolution import projected_tail
-from jaxrisk._numerics.elements import Elements
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.arrays import divide
+from jaxrisk._numerics.space.convolution import projected_tail
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxrisk._numerics import dense
-from jaxrisk._numerics.elements import Affine
+from jaxrisk._numerics.space.elements import Affine
 
 Values = Inexact[Array, "state node column"]
 Linear = Callable[[Values], Values]

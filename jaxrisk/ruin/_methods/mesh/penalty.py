@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import clamp
+from jaxrisk._core.arrays import clamp
+from jaxrisk._core.checks import Check
+from jaxrisk._core.functions import Function
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.elements import Elements
-from jaxrisk._numerics.functions import Function
 from jaxrisk._numerics.polynomials import gauss_panels
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
 
 _MOST_BREAKS = 3
 _GRADING = 4.0 ** -np.arange(1, 13)

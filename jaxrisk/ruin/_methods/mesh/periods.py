@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrisk._numerics.arrays import clamp, divide
+from jaxrisk._core.arrays import clamp, divide
+from jaxrisk._core.checks import Check
 from jaxrisk._numerics.breaks import find_breaks
-from jaxrisk._numerics.checks import Check
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem
 from jaxrisk.ruin._model.surplus import Surplus
 

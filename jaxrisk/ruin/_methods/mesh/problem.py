@@ -4,7 +4,7 @@ import dataclasses
 
 import equinox as eqx
 
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._problem import Problem
 
 ORDER = 12  # Nodes in each element.

@@ -15,9 +15,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.convolution import projected_tail
-from jaxrisk._numerics.elements import Affine, Elements
 from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._numerics.space.convolution import projected_tail
+from jaxrisk._numerics.space.elements import Affine, Elements
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem
 
 _MOST_EXPECTED = 25  # With more gains than this expected, the edge is too small to matter.

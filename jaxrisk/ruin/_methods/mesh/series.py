@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk._numerics.arrays import divide
+from jaxrisk._core.arrays import divide
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk.ruin._methods.lattice import span
 from jaxrisk.ruin._methods.mesh.curve import Nodal, truncation_loss

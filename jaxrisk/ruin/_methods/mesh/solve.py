@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrisk._numerics.arrays import within
-from jaxrisk._numerics.checks import Check, Status, accurate
-from jaxrisk._numerics.elements import Elements
-from jaxrisk._numerics.tails import Tail
+from jaxrisk._core.arrays import within
+from jaxrisk._core.checks import Check, Status, accurate
+from jaxrisk._numerics.space.elements import Elements
+from jaxrisk._numerics.space.tails import Tail
 from jaxrisk.ruin._methods.base import Curve, Method, Points, Reading
 from jaxrisk.ruin._methods.mesh import grading, series
 from jaxrisk.ruin._methods.mesh.curve import Nodal, Piecewise

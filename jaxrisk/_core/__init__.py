@@ -1,0 +1,1 @@
+"""Arrays, checks and users' functions, which every model and solver shares."""

@@ -1,0 +1,1 @@
+"""Meshes, tails and convolutions, in an amount of money."""

@@ -1,0 +1,1 @@
+"""Integrators, matrix exponentials and Markov chains."""

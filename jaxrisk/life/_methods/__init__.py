@@ -1,0 +1,1 @@
+"""The ways of solving the equations. `select.py` picks among them."""

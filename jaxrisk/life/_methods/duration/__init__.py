@@ -1,0 +1,1 @@
+"""Models in which the time spent in a state matters."""

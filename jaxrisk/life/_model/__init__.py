@@ -1,0 +1,1 @@
+"""What users build: policies, payments, intensities and interest."""

@@ -1,0 +1,1 @@
+"""The moments and the distribution of a policy's present value."""

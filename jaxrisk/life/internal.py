@@ -1,0 +1,30 @@
+"""What the other packages of jaxrisk use of this one. It is not public, and may change."""
+
+from jaxrisk.life._arguments import as_tolerance, place_of
+from jaxrisk.life._methods.duration.solve import duration_check, stay_checks
+from jaxrisk.life._model.basis import Transition, intensity_name, states_of
+from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.intensities import ByDuration, Insured, as_intensity
+from jaxrisk.life._model.interest import AbstractInterest
+from jaxrisk.life._model.policy import replaced, transitions_of
+from jaxrisk.life._model.timeline import TIE, Coefficient, Timeline
+
+__all__ = [
+    "TIE",
+    "AbstractInterest",
+    "ByDuration",
+    "Coefficient",
+    "Insured",
+    "Timeline",
+    "Transition",
+    "as_intensity",
+    "as_tolerance",
+    "duration_check",
+    "has_duration",
+    "intensity_name",
+    "place_of",
+    "replaced",
+    "states_of",
+    "stay_checks",
+    "transitions_of",
+]
