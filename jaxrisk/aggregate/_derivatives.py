@@ -15,8 +15,8 @@ from jaxtyping import Array
 
 from jaxrisk._core.arrays import divide
 from jaxrisk.aggregate._distribution import Distribution
+from jaxrisk.aggregate._inversion.spectrum import Spectrum
 from jaxrisk.aggregate._search import Found, Targets, search
-from jaxrisk.aggregate._spectrum import Spectrum
 
 # A longer period is coarser. A derivative is given while it costs no more than this in accuracy.
 _COARSER = 100.0

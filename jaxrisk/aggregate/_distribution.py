@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrisk._core.arrays import finite_part
+from jaxrisk.aggregate._claims.portfolio import Portfolio
+from jaxrisk.aggregate._claims.summands import Summands
 from jaxrisk.aggregate._few_claims import FewClaims
-from jaxrisk.aggregate._portfolio import Portfolio
-from jaxrisk.aggregate._spectrum import Spectrum
-from jaxrisk.aggregate._summands import Summands
-from jaxrisk.aggregate._windows import ECHO, Ladder
-from jaxrisk.distributions._rare_parts import has_shares
+from jaxrisk.aggregate._inversion.spectrum import Spectrum
+from jaxrisk.aggregate._inversion.windows import ECHO, Ladder
+from jaxrisk.distributions._derived.rare_parts import has_shares
 
 _SLACK = 1e-13  # Amounts this close, relatively, are equal: 0.1 + 0.2 is 0.3.
 

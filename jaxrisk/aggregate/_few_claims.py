@@ -17,9 +17,9 @@ import numpy as np
 from jax.scipy.special import gammaln, xlogy
 from jaxtyping import Array, Complex, Float
 
-from jaxrisk.aggregate._atoms import motion, running_sums
-from jaxrisk.aggregate._portfolio import log_generating
-from jaxrisk.aggregate._summands import Summands
+from jaxrisk.aggregate._claims.atoms import motion, running_sums
+from jaxrisk.aggregate._claims.portfolio import log_generating
+from jaxrisk.aggregate._claims.summands import Summands
 
 _DEEPEST = 48
 

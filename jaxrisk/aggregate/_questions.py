@@ -15,15 +15,15 @@ from jaxrisk._core.checks import Check, Status, accurate, between, positive, rep
 from jaxrisk._core.functions import trace_functions
 from jaxrisk._core.undefined import with_infinities
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk.aggregate._claims.portfolio import Portfolio
+from jaxrisk.aggregate._claims.sample import Sample
+from jaxrisk.aggregate._claims.summands import tabulate
 from jaxrisk.aggregate._derivatives import solve
 from jaxrisk.aggregate._distribution import Distribution
-from jaxrisk.aggregate._portfolio import Portfolio
-from jaxrisk.aggregate._sample import Sample
 from jaxrisk.aggregate._scenarios import in_turn
 from jaxrisk.aggregate._search import Found, Targets
-from jaxrisk.aggregate._summands import tabulate
 from jaxrisk.distributions import Discrete, Empirical
-from jaxrisk.distributions._inversion import DIGITS, inside_check, level_checks
+from jaxrisk.distributions._calculus.inversion import DIGITS, inside_check, level_checks
 
 _REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
 _ROOM = 16  # Plain calls are padded to a power of this many points, so that shapes share a program.

@@ -14,9 +14,9 @@ from jaxrisk._core.functions import number_or_function
 from jaxrisk._core.names import require_settings
 from jaxrisk._core.undefined import with_infinities
 from jaxrisk._jax.tracers import is_traced
-from jaxrisk.aggregate._portfolio import ORDER, Portfolio
+from jaxrisk.aggregate._claims.portfolio import ORDER, Portfolio
+from jaxrisk.aggregate._claims.summands import tabulate
 from jaxrisk.aggregate._questions import Question, ask
-from jaxrisk.aggregate._summands import tabulate
 from jaxrisk.distributions import Law
 from jaxrisk.distributions._law import require_law
 

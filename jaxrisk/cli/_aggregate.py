@@ -12,13 +12,13 @@ from jaxtyping import Array
 
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Status, checked, raise_failure
-from jaxrisk.aggregate._portfolio import Portfolio
+from jaxrisk.aggregate._claims.portfolio import Portfolio
 from jaxrisk.aggregate._questions import Question
 from jaxrisk.cli import _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
-from jaxrisk.io._aggregate_model import read_aggregate
-from jaxrisk.io._schema import Node
-from jaxrisk.io._write import Table
+from jaxrisk.io._model_files.aggregate import read_aggregate
+from jaxrisk.io._model_files.schema import Node
+from jaxrisk.io._results.write import Table
 
 _QUESTIONS = {
     "quantile": Question.QUANTILE,

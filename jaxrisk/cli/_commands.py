@@ -14,13 +14,13 @@ from jaxrisk.cli._aggregate import AggregateJob
 from jaxrisk.cli._job import Job, Tables
 from jaxrisk.cli._life import LifeJob
 from jaxrisk.cli._ruin import RuinJob
-from jaxrisk.io import _study_model
-from jaxrisk.io._model_file import open_model
+from jaxrisk.io._model_files.opening import open_model
+from jaxrisk.io._model_files.reported import comparison_table
+from jaxrisk.io._model_files.schema import Context, ModelError, Node
+from jaxrisk.io._model_files.studies import Vocabulary, read_studies
 from jaxrisk.io._names import suggest
-from jaxrisk.io._reported import comparison_table
-from jaxrisk.io._schema import Context, ModelError, Node
-from jaxrisk.io._sheet import BadRows
-from jaxrisk.io._write import Table, write_results
+from jaxrisk.io._results.write import Table, write_results
+from jaxrisk.io._tables.sheet import BadRows
 
 # Each kind of model is known by a section that only it has.
 _JOBS: dict[str, Callable[[Node], Job]] = {
@@ -124,8 +124,8 @@ def _prepare(model: Path) -> tuple[Node, Job, dict[str, Any]]:
     _progress.step("reading the model")
     root = open_model(model / "model.toml" if model.is_dir() else model)
     job = _job_for(root)
-    words = _study_model.Vocabulary([*root.context.parameters], [*job.units], job.assumptions)
-    studies = _study_model.read_studies(root, words)
+    words = Vocabulary([*root.context.parameters], [*job.units], job.assumptions)
+    studies = read_studies(root, words)
     with _blaming(root.context.file):
         job.check()
     return root, job, studies

@@ -15,10 +15,10 @@ from jaxrisk._core.checks import raise_failure
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk.cli import _policy, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables, within
-from jaxrisk.io._life_model import Case
-from jaxrisk.io._portfolio import Group, Portfolio
-from jaxrisk.io._schema import Node
-from jaxrisk.io._write import Table
+from jaxrisk.io._model_files.life import Case
+from jaxrisk.io._model_files.portfolio import Group, Portfolio
+from jaxrisk.io._model_files.schema import Node
+from jaxrisk.io._results.write import Table
 from jaxrisk.life.internal import has_duration
 from jaxrisk.sweep._run import Plan
 

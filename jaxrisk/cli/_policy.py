@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxrisk import life
 from jaxrisk._core.checks import Check, Status
 from jaxrisk.cli._job import Shock
-from jaxrisk.io._life_model import Case
+from jaxrisk.io._model_files.life import Case
 from jaxrisk.life.internal import (
     AbstractInterest,
     Coefficient,

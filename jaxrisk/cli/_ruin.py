@@ -15,9 +15,9 @@ from jaxrisk import ruin
 from jaxrisk._core.checks import raise_failure
 from jaxrisk.cli import _progress, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
-from jaxrisk.io._ruin_model import read_ruin
-from jaxrisk.io._schema import Node
-from jaxrisk.io._write import Table
+from jaxrisk.io._model_files.ruin import read_ruin
+from jaxrisk.io._model_files.schema import Node
+from jaxrisk.io._results.write import Table
 from jaxrisk.ruin._problem import input_status
 from jaxrisk.ruin._request import Request
 from jaxrisk.ruin._survey import Result, Survey

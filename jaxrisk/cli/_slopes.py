@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from jaxrisk.cli._job import Display, Picture
-from jaxrisk.io._write import Table
+from jaxrisk.io._results.write import Table
 
 
 def table(parameters: dict[str, float], slopes: dict[str, Any], units: dict[str, str]) -> Table:

@@ -15,8 +15,8 @@ from jaxrisk import sensitivity, sweep
 from jaxrisk._core.checks import Status
 from jaxrisk._numerics.newton import newton
 from jaxrisk.cli._job import Display, Job, Part, Picture, Shock, Tables, within
-from jaxrisk.io._study_model import Calibration, Change, Sweep
-from jaxrisk.io._write import Table
+from jaxrisk.io._model_files.studies import Calibration, Change, Sweep
+from jaxrisk.io._results.write import Table
 from jaxrisk.sweep._run import Plan
 
 _SHOWN = 12

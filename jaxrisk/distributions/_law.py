@@ -13,9 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxrisk._core.arrays import as_float, finite_part, require_count
 from jaxrisk._core.checks import Check, Status, between, checked
 from jaxrisk._core.undefined import undefined_where, with_infinities
-from jaxrisk.distributions import _integrals, _inversion
-from jaxrisk.distributions._atoms import sum_above, sum_up_to
-from jaxrisk.distributions._special import log_or_minus_infinity
+from jaxrisk.distributions._calculus import integrals, inversion
+from jaxrisk.distributions._calculus.atoms import sum_above, sum_up_to
+from jaxrisk.distributions._calculus.special import log_or_minus_infinity
 
 
 class End(NamedTuple):
@@ -199,7 +199,7 @@ class Law(eqx.Module):
 
     def _moment(self, k: int) -> Array:
         """E Z^k for k >= 1."""
-        return _integrals.moment(self, k)
+        return integrals.moment(self, k)
 
     def _mean(self) -> Array:
         return self._moment(1)
@@ -210,33 +210,33 @@ class Law(eqx.Module):
         return jnp.where(jnp.isinf(second), jnp.inf, jnp.where(spread < 0, 0.0, spread))
 
     def _limited_mean(self, x: ArrayLike) -> Array:
-        return _integrals.limited_mean(self, jnp.asarray(x, float))
+        return integrals.limited_mean(self, jnp.asarray(x, float))
 
     def _stop_loss(self, x: ArrayLike) -> Array:
-        return _integrals.excess(self, jnp.asarray(x, float), 1)
+        return integrals.excess(self, jnp.asarray(x, float), 1)
 
     def _shortfall(self, x: ArrayLike) -> Array:
         """E max(x - Z, 0)."""
-        return _integrals.excess(self, -jnp.asarray(x, float), -1)
+        return integrals.excess(self, -jnp.asarray(x, float), -1)
 
     def _mgf_minus_one(self, s: ArrayLike) -> Array:
         """E exp(sZ) - 1, without cancellation near s = 0."""
-        return _integrals.mgf_minus_one(self, jnp.asarray(s, float))
+        return integrals.mgf_minus_one(self, jnp.asarray(s, float))
 
     def _quadrature(self) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
         """Nodes and weights for E f(Z) with a smooth f, atoms included."""
-        return _integrals.quadrature(self)
+        return integrals.quadrature(self)
 
     def _quantile(self, p: ArrayLike) -> Array:
         """For 0 < p < 1."""
-        return _inversion.quantile(self, jnp.asarray(p, float))
+        return inversion.quantile(self, jnp.asarray(p, float))
 
     def _inverse(self, mass: Array, upper: Array) -> Array:
         """The quantile with `mass` above it where `upper`, and below it elsewhere.
 
         Unlike `_quantile` it reaches the far tail, where 1 - mass rounds to one.
         """
-        return _inversion.inverse(self, mass, upper)
+        return inversion.inverse(self, mass, upper)
 
     def _sample(self, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
         return self._quantile(jax.random.uniform(key, shape, minval=jnp.finfo(float).eps / 4))

@@ -5,11 +5,11 @@ import pytest
 
 from jaxrisk import distributions as dist
 from jaxrisk import life, ruin
-from jaxrisk.io._fitted import _experience
-from jaxrisk.io._model_file import open_model
-from jaxrisk.io._portfolio import Portfolio
-from jaxrisk.io._ruin_model import read_ruin
-from jaxrisk.io._study_model import Vocabulary, read_studies
+from jaxrisk.io._model_files.fitted import _experience
+from jaxrisk.io._model_files.opening import open_model
+from jaxrisk.io._model_files.portfolio import Portfolio
+from jaxrisk.io._model_files.ruin import read_ruin
+from jaxrisk.io._model_files.studies import Vocabulary, read_studies
 
 
 def opened(folder, text):

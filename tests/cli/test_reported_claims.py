@@ -7,9 +7,9 @@ from scipy import stats
 
 from jaxrisk import io
 from jaxrisk.cli import main
-from jaxrisk.io._aggregate_model import read_aggregate
-from jaxrisk.io._model_file import open_model
-from jaxrisk.io._ruin_model import read_ruin
+from jaxrisk.io._model_files.aggregate import read_aggregate
+from jaxrisk.io._model_files.opening import open_model
+from jaxrisk.io._model_files.ruin import read_ruin
 
 # Synthetic: 12 claims in each of two years, whose excesses over 5 have the mean 2.
 ROWS = [f"{2020 + i // 12}-{i % 12 + 1:02}-15,{5 + [0.5, 1.5, 4][i % 3]},fire" for i in range(24)]

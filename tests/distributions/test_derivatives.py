@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxrisk import distributions as dist
 from jaxrisk._core.functions import trace_functions
-from jaxrisk.distributions._special import incomplete_gamma
+from jaxrisk.distributions._calculus.special import incomplete_gamma
 
 POINTS = np.array([-1e300, -2, 0, 0.3, 2.2, 9, 1e3, 1e300])
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
-from jaxrisk.distributions._rare_parts import has_shares, revived
+from jaxrisk.distributions._derived.rare_parts import has_shares, revived
 
 
 def exponential(mean):

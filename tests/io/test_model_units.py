@@ -2,9 +2,9 @@
 
 import pytest
 
-from jaxrisk.io._model_file import open_model
-from jaxrisk.io._portfolio import Portfolio
-from jaxrisk.io._study_model import Vocabulary, read_studies
+from jaxrisk.io._model_files.opening import open_model
+from jaxrisk.io._model_files.portfolio import Portfolio
+from jaxrisk.io._model_files.studies import Vocabulary, read_studies
 
 NUMBERS = ["interest.annual", "policy.term", "high_bp→dead", "sick_weeks→dead", "ill 50%→dead"]
 

@@ -9,9 +9,9 @@ import pytest
 import xlsxwriter
 
 from jaxrisk.io import _limits
-from jaxrisk.io._dates import years_between
-from jaxrisk.io._grid import read_grids
-from jaxrisk.io._sheet import Sheet
+from jaxrisk.io._tables.dates import years_between
+from jaxrisk.io._tables.grid import read_grids
+from jaxrisk.io._tables.sheet import Sheet
 
 CLEAN = "id,town,sum_assured\n007,Køge,1250.5\n008,Århus,749.25\n"
 

@@ -6,8 +6,9 @@ import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
-from jaxrisk.io import _results, _write, read_results
-from jaxrisk.io._write import Table, write_results
+from jaxrisk.io import read_results
+from jaxrisk.io._results import read, write
+from jaxrisk.io._results.write import Table, write_results
 
 IDS = ["007", "=1+1", "{=1+1}", "Zoë"]
 TABLE = Table(pl.DataFrame({"id": IDS, "reserve": [-1.5, 0.1, 1e-12, 3e9]}), {"reserve": "EUR"})
@@ -20,7 +21,7 @@ def source(tmp_path):
 
 
 def test_each_format_keeps_text_numbers_and_provenance(tmp_path, source):
-    for kind in _write.WRITERS:
+    for kind in write.WRITERS:
         write_results({"t": TABLE}, tmp_path, kind, [source])
     assert pl.read_parquet(tmp_path / "t.parquet").equals(TABLE.frame)
     document = json.loads((tmp_path / "t.json").read_bytes())
@@ -35,7 +36,7 @@ def test_each_format_keeps_text_numbers_and_provenance(tmp_path, source):
     assert lines[1:3] == ["007,-1.5", "'=1+1,0.1"]
 
 
-@pytest.mark.parametrize("kind", _write.WRITERS)
+@pytest.mark.parametrize("kind", write.WRITERS)
 def test_results_come_back_with_their_types_and_gaps(tmp_path, kind):
     awkward = pl.DataFrame(
         {"id": ["NA", "1e3"], "line": [None, 2], "x": [None, None], "reason": ["", "why"]},
@@ -49,7 +50,7 @@ def test_results_come_back_with_their_types_and_gaps(tmp_path, kind):
 
 def test_a_later_release_reads_these_results(tmp_path, monkeypatch):
     write_results({"t": TABLE}, tmp_path, "csv", [])
-    monkeypatch.setattr(_results, "RESULTS_FORMAT", _write.RESULTS_FORMAT + 1)
+    monkeypatch.setattr(read, "RESULTS_FORMAT", write.RESULTS_FORMAT + 1)
     assert read_results(tmp_path)["t"].equals(TABLE.frame)
 
 
@@ -62,7 +63,7 @@ def test_a_failed_write_changes_nothing(tmp_path, source, monkeypatch):
         if frame.height == 1:
             raise OSError("No space left on device")
 
-    monkeypatch.setitem(_write.WRITERS, "csv", fill_disk)
+    monkeypatch.setitem(write.WRITERS, "csv", fill_disk)
     with pytest.raises(ValueError, match="No space left"):
         write_results({"a": TABLE, "b": Table(TABLE.frame[:1], {})}, tmp_path, "csv", [source])
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

@@ -1,0 +1,1 @@
+"""The total's Laplace transform, and its inversion."""

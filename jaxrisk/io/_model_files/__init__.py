@@ -1,0 +1,1 @@
+"""What a model file may say, and the models that it describes."""

@@ -1,0 +1,1 @@
+"""Paths of a surplus model, and estimates from them."""
