@@ -3,7 +3,7 @@
 import abc
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,27 +15,8 @@ from jaxrisk._core.checks import Check, Status, between, checked
 from jaxrisk._core.undefined import undefined_where, with_infinities
 from jaxrisk.distributions._calculus import integrals, inversion
 from jaxrisk.distributions._calculus.atoms import sum_above, sum_up_to
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.special import log_or_minus_infinity
-
-
-class End(NamedTuple):
-    """How the values of Z end at the top. The bottom is described as the top of -Z."""
-
-    point: Array  # The supremum.
-    tail_index: Array  # The exponent of a power tail, or infinity.
-    rate: Array  # The supremum of s with a finite E exp(sZ).
-
-    @classmethod
-    def at(cls, point: ArrayLike) -> "End":
-        return cls(jnp.asarray(point, float), jnp.asarray(jnp.inf), jnp.asarray(jnp.inf))
-
-    @classmethod
-    def unbounded(cls, *, index: ArrayLike = jnp.inf, rate: ArrayLike = 0.0) -> "End":
-        return cls(jnp.asarray(jnp.inf), jnp.asarray(index, float), jnp.asarray(rate, float))
-
-    @classmethod
-    def where(cls, condition: ArrayLike, yes: "End", no: "End") -> "End":
-        return cls(*(jnp.where(condition, a, b) for a, b in zip(yes, no, strict=True)))
 
 
 class Law(eqx.Module):

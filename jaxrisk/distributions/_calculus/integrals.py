@@ -5,7 +5,6 @@ head below it. Each side is treated as an upper tail, of Z or of -Z: `sign` says
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +14,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import clamp, divide, finite_part
 from jaxrisk._numerics.polynomials import gauss, gauss_panels
 from jaxrisk.distributions._calculus.atoms import sum_above, sum_up_to
-
-if TYPE_CHECKING:
-    from jaxrisk.distributions._law import Law
+from jaxrisk.distributions._calculus.hooks import Hooks
 
 _ORDER = 12
 # High moments and exponential moments live past the last knot. These multiples of it reach e^109.
@@ -55,7 +52,7 @@ def area_beyond(survival: Callable[[Array], Array], knots: Array, index: Array, 
 class _Side:
     """Gauss panels over the positive values of `sign * Z`, in logarithms past the last knot."""
 
-    def __init__(self, law: "Law", sign: int, cuts: ArrayLike = ()) -> None:  # pyright: ignore
+    def __init__(self, law: Hooks, sign: int, cuts: ArrayLike = ()) -> None:  # pyright: ignore
         self.law, self.sign, self.end = law, sign, law._ends()[sign > 0]
         knots = jnp.append(clamp(sign * law._knots(), 0.0, jnp.inf), 0.0)
         self.last = jnp.where(knots.max() > 0, knots.max(), 1.0)
@@ -115,16 +112,16 @@ class _Side:
         return x[-1] * mass[-1] * divide(jnp.expm1(rate * span), rate, span)
 
 
-def _signs(law: "Law") -> tuple[int, ...]:
+def _signs(law: Hooks) -> tuple[int, ...]:
     return () if not law._continuous else (1, -1) if law._signed else (1,)
 
 
-def moment(law: "Law", k: int) -> Array:
+def moment(law: Hooks, k: int) -> Array:
     values, weights = law._atoms()
     return weights @ values**k + sum(sign**k * _Side(law, sign).moment(k) for sign in _signs(law))
 
 
-def excess(law: "Law", x: Array, sign: int) -> Array:
+def excess(law: Hooks, x: Array, sign: int) -> Array:
     """E (sign * Z - x)+."""
     values, weights = law._atoms()
     values = sign * values
@@ -139,7 +136,7 @@ def excess(law: "Law", x: Array, sign: int) -> Array:
     return total
 
 
-def limited_mean(law: "Law", x: Array) -> Array:
+def limited_mean(law: Hooks, x: Array) -> Array:
     values, weights = law._atoms()
     total = sum_up_to(values, weights * values, x) + x * sum_above(values, weights, x)
     if law._continuous:
@@ -151,7 +148,7 @@ def limited_mean(law: "Law", x: Array) -> Array:
 
 
 def area(
-    law: "Law",
+    law: Hooks,
     low: ArrayLike,
     high: ArrayLike,
     floor: ArrayLike = 0.0,
@@ -178,7 +175,7 @@ def area(
     return jnp.where(endless, excess[0], jnp.where(jnp.isinf(size), jnp.nan, found))
 
 
-def typical_size(law: "Law", guess: Array) -> Array:
+def typical_size(law: Hooks, guess: Array) -> Array:
     """The mean magnitude of a nonzero value, capped so that it is finite, or else `guess`."""
     law, guess = jax.lax.stop_gradient((law, guess))
     cap, (values, weights) = 100 * guess, law._atoms()
@@ -191,7 +188,7 @@ def typical_size(law: "Law", guess: Array) -> Array:
     return jnp.where((size > 0) & (size < jnp.inf), size, guess)
 
 
-def mgf_minus_one(law: "Law", s: Array) -> Array:
+def mgf_minus_one(law: Hooks, s: Array) -> Array:
     lower, upper = law._ends()
     exists = (s == 0) | ((s < upper.rate) & (-s < lower.rate))
     values, weights = law._atoms()
@@ -212,7 +209,7 @@ def mgf_minus_one(law: "Law", s: Array) -> Array:
     return jnp.where(exists & ~jnp.isnan(total), total, jnp.inf)
 
 
-def quadrature(law: "Law") -> tuple[Array, Array]:
+def quadrature(law: Hooks) -> tuple[Array, Array]:
     values, weights = law._atoms()
     if not law._continuous:
         return values, weights

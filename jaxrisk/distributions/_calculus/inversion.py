@@ -1,7 +1,6 @@
 """Quantiles of any law, and the derivatives of quantiles and random draws."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,7 @@ from jaxtyping import Array
 from jaxrisk._core.arrays import divide
 from jaxrisk._core.checks import Check, accurate
 from jaxrisk.distributions._calculus.atoms import nearest, sum_above, sum_up_to
-
-if TYPE_CHECKING:
-    from jaxrisk.distributions._law import Law
+from jaxrisk.distributions._calculus.hooks import Hooks
 
 DIGITS = 1e-3  # The relative error allowed in the chance of passing a quantile.
 # A probability within rounding of an atom's upper edge belongs to that atom.
@@ -56,18 +53,18 @@ def level_checks(p: Array, error: Array, tolerance: Array, remedy: str) -> list[
     ]
 
 
-def _mass(law: "Law", x: Array, upper: Array, slack: float = 0.0) -> Array:
+def _mass(law: Hooks, x: Array, upper: Array, slack: float = 0.0) -> Array:
     """P(Z > x) where `upper`, and P(Z <= x) elsewhere."""
     atoms = law._atoms()
     above, below = (1 - slack) * sum_above(*atoms, x), (1 + slack) * sum_up_to(*atoms, x)
     return law._beyond(x, upper) + jnp.where(upper, above, below)
 
 
-def quantile(law: "Law", p: Array) -> Array:
+def quantile(law: Hooks, p: Array) -> Array:
     return inverse(law, jnp.where(p > 0.5, 1 - p, p), p > 0.5)
 
 
-def inverse(law: "Law", mass: Array, upper: Array) -> Array:
+def inverse(law: Hooks, mass: Array, upper: Array) -> Array:
     """The least x with P(Z > x) <= mass where `upper`, and with P(Z <= x) >= mass elsewhere."""
     fixed, level = jax.lax.stop_gradient((law, mass))
 
@@ -79,7 +76,7 @@ def inverse(law: "Law", mass: Array, upper: Array) -> Array:
     return _moving(law, x, lambda x: mass - _mass(law, x, upper))
 
 
-def reparametrised(law: "Law", draws: Array) -> Array:
+def reparametrised(law: Hooks, draws: Array) -> Array:
     """`draws`, moving with the law's parameters as the quantiles at their probabilities do."""
     fixed, draws = jax.lax.stop_gradient((law, draws))
     upper = draws > fixed._size()
@@ -87,7 +84,7 @@ def reparametrised(law: "Law", draws: Array) -> Array:
     return _moving(law, draws, lambda x: level - _mass(law, x, upper))
 
 
-def gaps(law: "Law") -> tuple[Array, Array]:
+def gaps(law: Hooks) -> tuple[Array, Array]:
     """A point between each two knots or atoms, and whether it lies in a gap of the support."""
     law = jax.lax.stop_gradient(law)
     edges = jnp.sort(jnp.concatenate([law._knots(), law._atoms()[0], jnp.zeros(1)]))
@@ -97,7 +94,7 @@ def gaps(law: "Law") -> tuple[Array, Array]:
     return x, (jnp.diff(edges) > 1e-12 * jnp.abs(x)) & (flow < _SPARSE * outside - _SLACK)
 
 
-def _moving(law: "Law", found: Array, residual: Callable[[Array], Array]) -> Array:
+def _moving(law: Hooks, found: Array, residual: Callable[[Array], Array]) -> Array:
     """`found`, with the derivatives of the atom that it is on, or else of `residual`'s root."""
     values, weights = law._atoms()
     on_atom, atom = jnp.zeros(found.shape, bool), found

@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._core.arrays import as_float, clamp, finite_part, optional_float, require_scalar
 from jaxrisk._core.checks import Check, non_negative
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.integrals import area
 from jaxrisk.distributions._calculus.special import boost_where
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 
 class _Share(Law):

@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxrisk._core.arrays import as_float, finite_part
 from jaxrisk._core.checks import Check
 from jaxrisk.distributions._calculus.atoms import probability_checks, require_vector
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.inversion import gaps, reparametrised
 from jaxrisk.distributions._calculus.special import is_unboosted, log_or_minus_infinity, times
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 
 class Mixture(Law):

@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxrisk._core.arrays import as_known_float, clamp, divide
 from jaxrisk._core.checks import Check, finite
 from jaxrisk.distributions._calculus import inversion
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.special import boost_where, times
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 
 class Scaled(Law):

@@ -7,8 +7,9 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._core.arrays import as_known_float, finite_part
 from jaxrisk._core.checks import Check, finite
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.integrals import typical_size
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 
 class Shifted(Law):

@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import as_float, clamp, divide, optional_float, require_scalar
 from jaxrisk._core.checks import Check, between, non_negative
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.integrals import area
 from jaxrisk.distributions._calculus.inversion import gaps
 from jaxrisk.distributions._calculus.special import (
@@ -15,7 +16,7 @@ from jaxrisk.distributions._calculus.special import (
     log_or_minus_infinity,
     times,
 )
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 
 class Spliced(Law):

@@ -11,6 +11,7 @@ from jaxrisk._core.arrays import clamp, divide
 from jaxrisk._core.checks import Check
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._derived.mixture import Mixture
 from jaxrisk.distributions._derived.scaled import Scaled
 from jaxrisk.distributions._derived.shifted import Shifted
@@ -18,7 +19,7 @@ from jaxrisk.distributions._families.discrete import Discrete
 from jaxrisk.distributions._families.pareto import Exponential
 from jaxrisk.distributions._families.phase_type import PhaseType
 from jaxrisk.distributions._families.positive import Gamma
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._law import Law
 
 _ORDER = 12
 _DECAY = np.arange(3.0, 100.0, 4.0)  # In lengths over which the tilted density changes by e.

@@ -10,11 +10,12 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import clamp, finite_part, optional_float, require_scalar, stored
 from jaxrisk._core.checks import Check
 from jaxrisk.distributions._calculus import integrals
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.inversion import gaps
 from jaxrisk.distributions._calculus.special import boost_where, is_unboosted
 from jaxrisk.distributions._derived.shifted import Shifted
 from jaxrisk.distributions._families.discrete import Discrete
-from jaxrisk.distributions._law import End, Law, require_law
+from jaxrisk.distributions._law import Law, require_law
 
 _LEAST = 1e-250  # A smaller probability leaves no room in floating point for a tail under it.
 _NARROWEST = 1e-7  # A difference this much smaller than its terms still has nine digits.

@@ -8,7 +8,8 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import as_float, as_known_float, divide
 from jaxrisk._core.checks import Check
 from jaxrisk.distributions._calculus.atoms import probability_checks, require_vector
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._calculus.hooks import End
+from jaxrisk.distributions._law import Law
 
 
 class _Atomic(Law):

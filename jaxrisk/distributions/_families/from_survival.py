@@ -14,6 +14,7 @@ from jaxrisk._core.checks import Check
 from jaxrisk._core.functions import Function
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.distributions._calculus.atoms import sum_above
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.integrals import area_beyond
 from jaxrisk.distributions._calculus.inversion import gaps
 from jaxrisk.distributions._calculus.special import boosted
@@ -28,7 +29,7 @@ from jaxrisk.distributions._families.survey import (
     mesh,
     typical_value,
 )
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._law import Law
 
 _FEW = 8  # Up to this many points each get the whole rule. More share the sums over its panels.
 

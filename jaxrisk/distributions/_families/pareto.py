@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import as_float, clamp, divide
 from jaxrisk._core.checks import Check, finite, positive
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.special import (
     boosted,
     cumulative_hazard,
@@ -17,7 +18,7 @@ from jaxrisk.distributions._calculus.special import (
     is_unboosted,
     log1p_ratio,
 )
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._law import Law
 
 _ENDLESS = 1e100  # Stands for an infinite cumulative hazard, and keeps derivatives finite.
 

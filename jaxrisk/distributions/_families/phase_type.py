@@ -13,9 +13,10 @@ from jaxrisk._core.undefined import undefined_where
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk.distributions._calculus.atoms import probability_checks, require_vector
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.inversion import first_true, reparametrised
 from jaxrisk.distributions._calculus.special import boosted, log_or_minus_infinity
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._law import Law
 
 _SQUARINGS = 36
 _TAYLOR = 24

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxrisk._core.arrays import as_float, clamp, finite_part, stored
 from jaxrisk._core.checks import Check, finite, positive
+from jaxrisk.distributions._calculus.hooks import End
 from jaxrisk.distributions._calculus.inversion import reparametrised
 from jaxrisk.distributions._calculus.special import (
     boosted,
@@ -22,7 +23,7 @@ from jaxrisk.distributions._calculus.special import (
     is_unboosted,
     log_gamma_kernel,
 )
-from jaxrisk.distributions._law import End, Law
+from jaxrisk.distributions._law import Law
 
 # Cumulative hazards at which to cut a law: from nearly nothing to a tail of 1e-43.
 HAZARDS = np.append(np.exp(np.arange(-30.0, -1, 2)), np.linspace(0.6, 10, 26) ** 2)
