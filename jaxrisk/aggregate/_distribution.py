@@ -13,7 +13,7 @@ from jaxrisk.aggregate._claims.summands import Summands
 from jaxrisk.aggregate._few_claims import FewClaims
 from jaxrisk.aggregate._inversion.spectrum import Spectrum
 from jaxrisk.aggregate._inversion.windows import ECHO, Ladder
-from jaxrisk.distributions._derived.rare_parts import has_shares
+from jaxrisk.distributions.internal import has_shares
 
 _SLACK = 1e-13  # Amounts this close, relatively, are equal: 0.1 + 0.2 is 0.3.
 

@@ -23,7 +23,7 @@ from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._scenarios import in_turn
 from jaxrisk.aggregate._search import Found, Targets
 from jaxrisk.distributions import Discrete, Empirical
-from jaxrisk.distributions._calculus.inversion import DIGITS, inside_check, level_checks
+from jaxrisk.distributions.internal import DIGITS, inside_check, level_checks
 
 _REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
 _ROOM = 16  # Plain calls are padded to a power of this many points, so that shapes share a program.

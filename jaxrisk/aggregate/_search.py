@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrisk._core.arrays import divide
 from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._inversion.spectrum import Spectrum
-from jaxrisk.distributions._calculus.inversion import DIGITS
+from jaxrisk.distributions.internal import DIGITS
 
 _MOST_WINDOWS = 8
 

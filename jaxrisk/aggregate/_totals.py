@@ -18,7 +18,7 @@ from jaxrisk.aggregate._claims.portfolio import ORDER, Portfolio
 from jaxrisk.aggregate._claims.summands import tabulate
 from jaxrisk.aggregate._questions import Question, ask
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._law import require_law
+from jaxrisk.distributions.internal import require_law
 
 Rate = ArrayLike | Callable[[Array], ArrayLike]
 Argument = Float[ArrayLike, "*shape"]

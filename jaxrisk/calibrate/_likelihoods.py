@@ -14,7 +14,8 @@ from jaxrisk._core.checks import Check, Status, checked
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._jax.tracers import is_traced
-from jaxrisk.distributions._law import Law, require_law
+from jaxrisk.distributions import Law
+from jaxrisk.distributions.internal import require_law
 from jaxrisk.life.internal import ByDuration, as_intensity
 
 

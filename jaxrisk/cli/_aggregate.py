@@ -11,25 +11,17 @@ import polars as pl
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import as_float
-from jaxrisk._core.checks import Status, checked, raise_failure
-from jaxrisk.aggregate._claims.portfolio import Portfolio
-from jaxrisk.aggregate._questions import Question
+from jaxrisk._core.checks import raise_failure
+from jaxrisk.aggregate.internal import Question, require_valid
 from jaxrisk.cli import _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
-from jaxrisk.io._model_files.aggregate import read_aggregate
-from jaxrisk.io._model_files.schema import Node
-from jaxrisk.io._results.write import Table
+from jaxrisk.io.internal import Node, Table, read_aggregate
 
 _QUESTIONS = {
     "quantile": Question.QUANTILE,
     "tail_expectation": Question.TAIL_EXPECTATION,
     "stop_loss": Question.STOP_LOSS,
 }
-
-
-@checked
-def _check(total: Portfolio) -> tuple[None, Status]:
-    return None, Status.of(total._checks())
 
 
 class AggregateJob:
@@ -42,7 +34,7 @@ class AggregateJob:
         self.units = dict.fromkeys(["mean", *self.usual, *retained], file.currency)
 
     def check(self) -> None:
-        _check(self._file.model)
+        require_valid(self._file.model)
 
     def solve(self, checkpoint: Path | None) -> Tables:
         file, wanted, money = self._file, list(self.units), self._file.currency
@@ -125,11 +117,11 @@ class AggregateJob:
         ]
 
     def illustrate(self, tables: Tables) -> list[Picture]:
-        from jaxrisk.plot import _draw
+        from jaxrisk.plot.internal import line
 
         curve, labels = tables["quantiles"].frame, ["Total claims", "Probability of more"]
         columns = curve["quantile"], 1 - curve["probability"]
         return [
-            Picture("The tail", functools.partial(_draw.line, *columns, labels=labels, log=True)),
+            Picture("The tail", functools.partial(line, *columns, labels=labels, log=True)),
             _slopes.picture(tables["sensitivities"], "quantile"),
         ]

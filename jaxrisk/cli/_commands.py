@@ -14,13 +14,19 @@ from jaxrisk.cli._aggregate import AggregateJob
 from jaxrisk.cli._job import Job, Tables
 from jaxrisk.cli._life import LifeJob
 from jaxrisk.cli._ruin import RuinJob
-from jaxrisk.io._model_files.opening import open_model
-from jaxrisk.io._model_files.reported import comparison_table
-from jaxrisk.io._model_files.schema import Context, ModelError, Node
-from jaxrisk.io._model_files.studies import Vocabulary, read_studies
-from jaxrisk.io._names import suggest
-from jaxrisk.io._results.write import Table, write_results
-from jaxrisk.io._tables.sheet import BadRows
+from jaxrisk.io.internal import (
+    BadRows,
+    Context,
+    ModelError,
+    Node,
+    Table,
+    Vocabulary,
+    comparison_table,
+    open_model,
+    read_studies,
+    suggest,
+    write_results,
+)
 
 # Each kind of model is known by a section that only it has.
 _JOBS: dict[str, Callable[[Node], Job]] = {

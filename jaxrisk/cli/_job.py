@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxtyping import Array
 
-from jaxrisk.io._results.write import Table
+from jaxrisk.io.internal import Table
 from jaxrisk.sensitivity import Stress
 
 Tables = dict[str, Table]

@@ -15,12 +15,9 @@ from jaxrisk._core.checks import raise_failure
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk.cli import _policy, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables, within
-from jaxrisk.io._model_files.life import Case
-from jaxrisk.io._model_files.portfolio import Group, Portfolio
-from jaxrisk.io._model_files.schema import Node
-from jaxrisk.io._results.write import Table
+from jaxrisk.io.internal import Case, Group, Node, Portfolio, Table
 from jaxrisk.life.internal import has_duration
-from jaxrisk.sweep._run import Plan
+from jaxrisk.sweep.internal import Plan
 
 # Rows solved at a time. They do not depend on the machine, so that any can share or resume a run.
 _CHUNK, _CHUNK_WITH_DURATION = 8192, 8
@@ -133,7 +130,7 @@ class LifeJob:
 
     def illustrate(self, tables: Tables) -> list[Picture]:
         from jaxrisk import plot
-        from jaxrisk.plot import _draw
+        from jaxrisk.plot import internal as _draw
 
         names, _, changes = zip(*_changes(tables), strict=True)
         draw = functools.partial(_draw.tornado, names, changes, None, label="Change in the reserve")

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxrisk import life
 from jaxrisk._core.checks import Check, Status
 from jaxrisk.cli._job import Shock
-from jaxrisk.io._model_files.life import Case
+from jaxrisk.io.internal import Case
 from jaxrisk.life.internal import (
     AbstractInterest,
     Coefficient,
@@ -21,7 +21,7 @@ from jaxrisk.life.internal import (
     duration_check,
     stay_checks,
 )
-from jaxrisk.sensitivity._stresses import apply_all
+from jaxrisk.sensitivity.internal import apply_all
 
 Change = Callable[[life.Basis], life.Basis]
 

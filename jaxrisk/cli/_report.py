@@ -10,9 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxrisk.cli._job import Display, Picture
 from jaxrisk.cli._terminal import spell
-from jaxrisk.io._model_files.schema import Context
-from jaxrisk.io._results.write import RESULTS_FORMAT, sha256
-from jaxrisk.io._tables.text import decode
+from jaxrisk.io.internal import RESULTS_FORMAT, Context, decode, sha256
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2733; background: #fff;

@@ -15,12 +15,8 @@ from jaxrisk import ruin
 from jaxrisk._core.checks import raise_failure
 from jaxrisk.cli import _progress, _slopes
 from jaxrisk.cli._job import Display, Numbers, Part, Picture, Shock, Tables
-from jaxrisk.io._model_files.ruin import read_ruin
-from jaxrisk.io._model_files.schema import Node
-from jaxrisk.io._results.write import Table
-from jaxrisk.ruin._problem import input_status
-from jaxrisk.ruin._request import Request
-from jaxrisk.ruin._survey import Result, Survey
+from jaxrisk.io.internal import Node, Table, read_ruin
+from jaxrisk.ruin.internal import Request, Result, Survey, input_status
 
 _SHOWN = 11
 _STEPS = 20  # Of the curve, unless the file gives one.
@@ -156,7 +152,7 @@ class RuinJob:
         return dict(zip(titles, frame.partition_by("horizon", include_key=False), strict=True))
 
     def illustrate(self, tables: Tables) -> list[Picture]:
-        from jaxrisk.plot._ruin import draw_curve
+        from jaxrisk.plot.internal import draw_curve
 
         file, pictures = self._file, []
         settings = file.questions.by_horizon()

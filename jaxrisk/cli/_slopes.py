@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from jaxrisk.cli._job import Display, Picture
-from jaxrisk.io._results.write import Table
+from jaxrisk.io.internal import Table
 
 
 def table(parameters: dict[str, float], slopes: dict[str, Any], units: dict[str, str]) -> Table:
@@ -35,8 +35,8 @@ def display(slopes: Table) -> Display:
 
 
 def picture(slopes: Table, result: str) -> Picture:
-    from jaxrisk.plot import _draw
+    from jaxrisk.plot.internal import tornado
 
     changes, name = _changes(slopes), result.replace("_", " ")
     columns, label = (changes["parameter"], changes[result], None), "For a parameter 1% larger"
-    return Picture(f"Change in the {name}", functools.partial(_draw.tornado, *columns, label=label))
+    return Picture(f"Change in the {name}", functools.partial(tornado, *columns, label=label))

@@ -15,9 +15,8 @@ from jaxrisk import sensitivity, sweep
 from jaxrisk._core.checks import Status
 from jaxrisk._numerics.newton import newton
 from jaxrisk.cli._job import Display, Job, Part, Picture, Shock, Tables, within
-from jaxrisk.io._model_files.studies import Calibration, Change, Sweep
-from jaxrisk.io._results.write import Table
-from jaxrisk.sweep._run import Plan
+from jaxrisk.io.internal import Calibration, Change, Sweep, Table
+from jaxrisk.sweep.internal import Plan, first_failure
 
 _SHOWN = 12
 
@@ -50,7 +49,7 @@ class _Totals:
         def message(index: int) -> str:
             for part, result in zip(self._parts, results, strict=True):
                 if not result.ok[index]:
-                    position = int(result._first_failure[index]) // len(scenarios)
+                    position = first_failure(result, index) // len(scenarios)
                     row = jax.tree.map(lambda x, at=position: x[at], part.rows)
                     return part.place(position) + self._explain(part, row, scenarios[index])
             return ""
@@ -181,20 +180,20 @@ def summarise(tables: Tables) -> list[Display]:
 
 
 def illustrate(job: Job, tables: Tables, study: Sweep | None) -> list[Picture]:
-    from jaxrisk.plot import _draw
+    from jaxrisk.plot.internal import heat_map, line, tornado
 
     found = []
     if "stresses" in tables:
         frame, result = tables["stresses"].frame, job.usual[-1]
         columns = frame["stress"], frame[f"{result}_change"], frame[f"{result}_first_order"]
         label = f"Change in the {result.replace('_', ' ')}"
-        draw = functools.partial(_draw.tornado, *columns, label=label)
+        draw = functools.partial(tornado, *columns, label=label)
         found.append(Picture("Stresses", draw))
     if study is not None and len(names := study.scenarios.drop("id", strict=False).columns) <= 2:
         frame = tables["sweep"].frame
         for result in study.results or job.usual:
             columns = [frame[name].to_numpy() for name in [*names, result]]
-            chart = _draw.heat_map if len(names) == 2 else _draw.line
+            chart = heat_map if len(names) == 2 else line
             draw = functools.partial(chart, *columns, labels=[*names, result.replace("_", " ")])
             found.append(Picture(f"Sweep of the {result.replace('_', ' ')}", draw))
     return found

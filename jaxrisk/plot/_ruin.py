@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from jaxrisk import ruin
 from jaxrisk._core.checks import raise_failure
 from jaxrisk.plot import _draw
-from jaxrisk.ruin._model.chain import Model
-from jaxrisk.ruin._request import Options
+from jaxrisk.ruin.internal import Model, Options
 
 
 def ruin_curve(

@@ -7,6 +7,7 @@ from jaxrisk import sensitivity, sweep
 from jaxrisk._core.names import require_known
 from jaxrisk._parameters import named_leaves
 from jaxrisk.plot import _draw
+from jaxrisk.sweep.internal import ticks_of
 
 
 def tornado(found: sensitivity.Table | sensitivity.Stressed, *, ax: Axes | None = None) -> Axes:
@@ -49,12 +50,6 @@ def heat_map(found: sweep.Result, name: str | None = None, *, ax: Axes | None = 
         raise ValueError(
             f"A heat map needs a number on each of two axes, not shape {values.shape}."
         )
-    ticks = [
-        x.varying
-        if isinstance(x.varying, np.ndarray) and x.varying.ndim == 1
-        else np.arange(x.size)
-        for x in found._axes
-    ]
-    labels = [*(axis.name for axis in found._axes), str(name)]
-    x, y = np.meshgrid(*ticks, indexing="ij")
-    return _draw.heat_map(x, y, values, labels=labels, ax=ax)
+    ticks = ticks_of(found)
+    x, y = np.meshgrid(*ticks.values(), indexing="ij")
+    return _draw.heat_map(x, y, values, labels=[*ticks, str(name)], ax=ax)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._core.checks import Check, Status, non_negative, positive
-from jaxrisk.distributions._derived.condensed import grain
+from jaxrisk.distributions.internal import grain
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain
 from jaxrisk.ruin._model.surplus import Surplus

@@ -14,7 +14,7 @@ from jaxrisk._core.checks import Check
 from jaxrisk._core.functions import Function, trace_functions
 from jaxrisk._core.names import require_settings
 from jaxrisk._jax.tracers import is_traced
-from jaxrisk.distributions._derived.condensed import condensed
+from jaxrisk.distributions.internal import condensed
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._model.surplus import Surplus

@@ -79,5 +79,20 @@ class Result:
         return data_frame(columns)
 
 
+def first_failure(result: Result, index: int) -> int:
+    """The flat position, in the whole grid, of the first bad scenario of a cell."""
+    return int(result._first_failure[index])
+
+
+def ticks_of(result: Result) -> dict[str, np.ndarray]:
+    """By the name of each axis, its numbers, or its positions if a scenario is not one number."""
+    return {
+        x.name: x.varying
+        if isinstance(x.varying, np.ndarray) and x.varying.ndim == 1
+        else np.arange(x.size)
+        for x in result._axes
+    }
+
+
 def _joined(first: str, second: str) -> str:
     return first + "." * second[:1].isalnum() + second

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrisk._core.arrays import divide, finite_part
-from jaxrisk._core.checks import Check, accurate, finite, non_negative
+from jaxrisk._core.checks import Check, Status, accurate, checked, finite, non_negative
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.polynomials import gauss_panels, values_to_legendre
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._calculus.special import log1p_ratio, times
+from jaxrisk.distributions.internal import log1p_ratio, times
 
 ORDER = 12  # Gauss nodes in each panel of time.
 _FOLDS = np.array([1.5, 4, 8, 16, 32])  # Cuts at which discounting has done this many e-folds.
@@ -128,3 +128,9 @@ class Portfolio(eqx.Module):
         value = jnp.exp(log_generating(jnp.where(exists, exponent, 0.0), self._dispersion))
         error = jnp.where(exists, rule_error(terms), 0.0)
         return jnp.where(exists, value, jnp.inf), accurate(error, 1e-8, "Give more steps.")
+
+
+@checked
+def require_valid(total: Portfolio) -> tuple[None, Status]:
+    """Checks the numbers of a total, and solves nothing."""
+    return None, Status.of(total._checks())

@@ -22,8 +22,7 @@ from jaxrisk.aggregate._claims.portfolio import (
 from jaxrisk.aggregate._claims.sample import Sample
 from jaxrisk.aggregate._claims.table import Table
 from jaxrisk.distributions import FromSurvival, Law
-from jaxrisk.distributions._calculus.special import times
-from jaxrisk.distributions._derived.rare_parts import revived
+from jaxrisk.distributions.internal import revived, times
 
 _MOST_SMEARED = 800  # Discounted atoms are tabulated exactly if that takes this many knots at most.
 _SAMPLE = 64  # A law with more atoms is taken to be a sample.

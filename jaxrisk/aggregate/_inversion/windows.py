@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from jaxrisk.aggregate._claims.portfolio import Portfolio, log_generating
 from jaxrisk.aggregate._claims.summands import Summands
 from jaxrisk.aggregate._claims.table import first_where
-from jaxrisk.distributions._derived.rare_parts import revived
+from jaxrisk.distributions.internal import revived
 
 DAMPING = 32.0
 ECHO = np.exp(-DAMPING)

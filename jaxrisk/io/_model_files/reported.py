@@ -174,5 +174,5 @@ def _entry(table: Node, key: str) -> Node:
 def _means(law: dist.Law, threshold: Array | None, cap: Array | None) -> Array:
     """The share of losses that are reported, their mean up to the cap, and the mean of all."""
     reported = dist.Truncated(law, lower=threshold)
-    mean = reported._mean() if cap is None else reported.limited_mean(cap)
-    return jnp.stack([reported._probability(), mean, law._mean()])
+    mean = reported.mean() if cap is None else reported.limited_mean(cap)
+    return jnp.stack([reported._probability(), mean, law.mean()])

@@ -12,7 +12,7 @@ from jaxrisk._core.checks import Check, Status, checked, positive
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.time.markov import is_unique, limit_matrix, stationary, with_diagonal
 from jaxrisk.distributions import Exponential, Law, Mixture
-from jaxrisk.distributions._law import require_law
+from jaxrisk.distributions.internal import require_law
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.premium import Premium
 from jaxrisk.ruin._equations.term import require_terms

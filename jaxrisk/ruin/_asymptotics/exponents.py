@@ -9,7 +9,7 @@ from jaxrisk._core.arrays import as_float, divide
 from jaxrisk._core.checks import Check, Status, accurate, checked, positive
 from jaxrisk._numerics.space.tails import Tail
 from jaxrisk._numerics.time.markov import with_diagonal
-from jaxrisk.distributions._derived.tilted import tilt
+from jaxrisk.distributions.internal import tilt
 from jaxrisk.ruin._asymptotics.cumulant import Cumulant, LongRun, period_gap
 from jaxrisk.ruin._functionals import Capital, Result
 from jaxrisk.ruin._model.arrivals import Cox, Renewal

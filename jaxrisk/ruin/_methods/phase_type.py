@@ -18,7 +18,7 @@ from jaxrisk._core.arrays import within
 from jaxrisk._core.checks import accurate
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk.distributions import Exponential, Law, Mixture, PhaseType
-from jaxrisk.distributions._families.phase_type import tail_of_phases
+from jaxrisk.distributions.internal import tail_of_phases
 from jaxrisk.ruin._methods.base import Curve, Method, Points, Reading
 from jaxrisk.ruin._methods.classical import Classical
 from jaxrisk.ruin._problem import Problem

@@ -26,7 +26,7 @@ from jaxrisk._core.arrays import within
 from jaxrisk._core.checks import Check, accurate
 from jaxrisk._numerics.polynomials import gauss
 from jaxrisk.distributions import Law
-from jaxrisk.distributions._derived.rare_parts import has_shares, revived
+from jaxrisk.distributions.internal import has_shares, revived
 from jaxrisk.ruin._methods.base import Curve, Method, Points, Reading
 from jaxrisk.ruin._methods.classical import Classical
 from jaxrisk.ruin._methods.ladder_heights import ORDER, quick_stop_loss_rule, stop_loss_rule

@@ -11,7 +11,7 @@ from jaxrisk._core.checks import Check, finite, non_negative
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.time.markov import with_diagonal
 from jaxrisk.distributions import Law, Scaled
-from jaxrisk.distributions._law import require_law
+from jaxrisk.distributions.internal import require_law
 from jaxrisk.ruin._model.environments import Regimes
 from jaxrisk.ruin._model.surplus import Surplus
 

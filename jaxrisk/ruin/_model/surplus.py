@@ -11,7 +11,7 @@ from jaxrisk._core.arrays import as_float, optional_float, require_scalar
 from jaxrisk._core.checks import Check, between, finite, non_negative
 from jaxrisk._core.functions import Function, evaluate, number_or_function
 from jaxrisk.distributions import Discrete, Law
-from jaxrisk.distributions._law import require_law
+from jaxrisk.distributions.internal import require_law
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.jumps import Jump
 from jaxrisk.ruin._equations.premium import Premium

@@ -16,8 +16,7 @@ from jaxrisk._core.undefined import undefined_where, with_infinities
 from jaxrisk._numerics.roots import implicit
 from jaxrisk._numerics.space.fourier import fourier_integral
 from jaxrisk._numerics.time.exponential import expm1
-from jaxrisk.distributions._calculus.inversion import first_true, inside_check, level_checks
-from jaxrisk.distributions._calculus.special import times
+from jaxrisk.distributions.internal import first_true, inside_check, level_checks, times
 from jaxrisk.ruin._equations.claims import Claims
 from jaxrisk.ruin._equations.jumps import Jump
 from jaxrisk.ruin._equations.premium import Premium

@@ -11,9 +11,7 @@ from jaxrisk._core.arrays import as_float, require_count
 from jaxrisk._core.checks import Check, Status
 from jaxrisk._core.functions import Function
 from jaxrisk._core.names import require_settings
-from jaxrisk.ruin._asymptotics.exponents import tilt_with_weights
-from jaxrisk.ruin._model.chain import Model
-from jaxrisk.ruin._request import Cause, require_model
+from jaxrisk.ruin.internal import Cause, Model, require_model, tilt_with_weights
 from jaxrisk.simulate._sampling import (
     CHUNK_PATHS,
     MOST_DRAWS,

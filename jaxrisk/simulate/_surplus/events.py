@@ -12,8 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxrisk._core.functions import Function
 from jaxrisk.distributions import Law
 from jaxrisk.ruin import Surplus
-from jaxrisk.ruin._equations.jumps import Factor, Jump
-from jaxrisk.ruin._model.chain import Chain
+from jaxrisk.ruin.internal import Chain, Factor, Jump
 
 T = TypeVar("T")
 

@@ -7,8 +7,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxrisk._core.arrays import as_float, require_count
 from jaxrisk._core.checks import Check, Status
-from jaxrisk.ruin._model.chain import Model
-from jaxrisk.ruin._request import capital_check, scalar
+from jaxrisk.ruin.internal import Model, capital_check, scalar
 from jaxrisk.simulate._sampling import (
     MOST_DRAWS,
     Seed,

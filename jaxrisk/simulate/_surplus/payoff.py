@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.checks import Check
 from jaxrisk._core.functions import Function
-from jaxrisk.ruin._request import capital_check, scalar
+from jaxrisk.ruin.internal import capital_check, scalar
 from jaxrisk.simulate._surplus.process import Path
 
 

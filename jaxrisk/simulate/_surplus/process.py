@@ -13,13 +13,16 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxrisk._core.checks import Check, Status, non_negative, positive
 from jaxrisk.ruin import Cox, Renewal, Surplus
-from jaxrisk.ruin._equations.claims import Claims
-from jaxrisk.ruin._equations.jumps import Jump
-from jaxrisk.ruin._equations.premium import Premium
-from jaxrisk.ruin._equations.returns import Returns
-from jaxrisk.ruin._equations.term import require_terms
-from jaxrisk.ruin._equations.volatility import Volatility
-from jaxrisk.ruin._model.chain import Chain, Model
+from jaxrisk.ruin.internal import (
+    Chain,
+    Claims,
+    Jump,
+    Model,
+    Premium,
+    Returns,
+    Volatility,
+    require_terms,
+)
 from jaxrisk.simulate._surplus.arrivals import Periods, Renewals
 from jaxrisk.simulate._surplus.events import Arrivals, Schedule, in_state
 from jaxrisk.simulate._surplus.motion import move

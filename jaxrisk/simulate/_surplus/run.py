@@ -10,8 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrisk._core.arrays import require_count
 from jaxrisk._core.checks import Check, Status
 from jaxrisk.ruin import ByCount, Cox, Renewal
-from jaxrisk.ruin._model.chain import Model
-from jaxrisk.ruin._request import require_model, scalar
+from jaxrisk.ruin.internal import Model, require_model, scalar
 from jaxrisk.simulate._sampling import (
     MOST_DRAWS,
     as_key,

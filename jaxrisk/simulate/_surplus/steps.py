@@ -8,7 +8,7 @@ from jaxrisk._core.arrays import divide
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk.ruin import Surplus
-from jaxrisk.ruin._model.chain import Chain
+from jaxrisk.ruin.internal import Chain
 from jaxrisk.simulate._surplus.motion import log_real_index
 
 _FEWEST_STEPS = 64

@@ -10,7 +10,7 @@ from jaxrisk._core.checks import Check
 from jaxrisk._numerics.breaks import find_breaks
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.space.tails import Tail
-from jaxrisk.distributions._derived.rare_parts import has_shares, revived
+from jaxrisk.distributions.internal import has_shares, revived
 from jaxrisk.ruin._methods.mesh.penalty import penalty_breaks, penalty_checks
 from jaxrisk.ruin._methods.mesh.problem import MeshProblem
 from jaxrisk.ruin._methods.mesh.run_off import RunOff

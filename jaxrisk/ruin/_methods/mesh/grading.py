@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._core.arrays import divide
 from jaxrisk._numerics.space.remesh import interpolate, place_edges
-from jaxrisk.distributions._derived.rare_parts import revived
+from jaxrisk.distributions.internal import revived
 from jaxrisk.ruin._methods.mesh.domain import Domain
 from jaxrisk.ruin._methods.mesh.problem import ORDER, MeshProblem
 from jaxrisk.ruin._model.surplus import Surplus
