@@ -4,10 +4,10 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import io
 from jaxrisk.cli import main
+from tests.strict import assert_close
 
 SAVED = Path(__file__).with_name("format_1")
 
@@ -15,7 +15,7 @@ SAVED = Path(__file__).with_name("format_1")
 def assert_alike(found, saved, rtol):
     assert found.schema == saved.schema
     assert found.select(pl.exclude(pl.Float64)).equals(saved.select(pl.exclude(pl.Float64)))
-    assert_allclose(*(x.select(pl.col(pl.Float64)).to_numpy() for x in (found, saved)), rtol=rtol)
+    assert_close(*(x.select(pl.col(pl.Float64)).to_numpy() for x in (found, saved)), rtol=rtol)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxrisk import distributions as dist
 from jaxrisk import life, plot, ruin, sensitivity, sweep
+from tests.strict import assert_close
 
 STATE = "_well $x^$"  # Matplotlib would hide this in a legend, or fail to typeset it.
 BASIS = life.Basis({(STATE, "dead"): 0.02}, life.Interest(force=0.03))
@@ -31,19 +32,19 @@ def names(ax):
 
 def test_reserves(ax):
     times, values = plot.reserves(POLICY, BASIS, ax=ax).lines[-1].get_data()
-    np.testing.assert_allclose(values, -40 * np.expm1(-0.05 * (10 - times)), atol=1e-8)
+    assert_close(values, -40 * np.expm1(-0.05 * (10 - times)), atol=1e-8)
     assert names(ax) == [r"_well \$x^\$"]
 
 
 def test_duration_surface(ax):
     cells = plot.duration_surface(POLICY, BASIS, STATE, ax=ax).collections[0].get_array()
-    np.testing.assert_allclose(cells[:, 0], -40 * np.expm1(-0.5))
+    assert_close(cells[:, 0], -40 * np.expm1(-0.5))
 
 
 def test_cash_flows(ax):
     benefits, premiums = plot.cash_flows(POLICY, BASIS, premium=2, ax=ax).containers
     alive = -np.diff(np.exp(-0.02 * np.arange(11))) / 0.02
-    np.testing.assert_allclose([benefits.datavalues, premiums.datavalues], [3 * alive, -2 * alive])
+    assert_close([benefits.datavalues, premiums.datavalues], [3 * alive, -2 * alive])
 
 
 @pytest.mark.parametrize("law", [dist.Exponential(mean=1), dist.Pareto(shape=2, scale=1)])
@@ -57,13 +58,13 @@ def test_a_ruin_curve_has_a_bound_only_for_a_light_tail(ax, law):
 def test_a_tornado_has_the_largest_on_top(ax):
     plot.tornado(sensitivity.table(lambda x: x["a"] * x["b"] ** -2, {"a": 100, "b": 1}), ax=ax)
     assert [label.get_text() for label in ax.get_yticklabels()] == ["a", "b"]
-    np.testing.assert_allclose(ax.containers[0].datavalues, [1, -2])
+    assert_close(ax.containers[0].datavalues, [1, -2])
 
 
 def test_a_heat_map_masks_bad_scenarios(ax):
     found = sweep.run(lambda a, b: (a - b) ** 0.5, sweep.Grid(a=[4.0, 1.0, 9.0], b=[0.0, 3.0]))
     cells = plot.heat_map(found, ax=ax).collections[0].get_array()
-    np.testing.assert_allclose(cells.filled(-1), [[1, 2, 3], [-1, 1, 6**0.5]])
+    assert_close(cells.filled(-1), [[1, 2, 3], [-1, 1, 6**0.5]])
     with pytest.raises(ValueError, match="two axes"):
         plot.heat_map(sweep.run(lambda x: x, [1.0]), ax=ax)
 

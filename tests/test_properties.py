@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from jaxrisk import aggregate, life, ruin, sensitivity
 from jaxrisk import distributions as dist
 from jaxrisk._parameters import Parameters
 from tests.ruin import exact
+from tests.strict import assert_close
 
 slow = pytest.mark.slow
 
@@ -51,7 +51,7 @@ def test_reserves_in_any_unit_are_within_their_error(money, year, copies):
     batch = jax.vmap(sickness, (0, 0, 0, 0, None, None))
     found = batch(*np.tile(rows, copies), money, year)
     expected = money * np.tile([by_scipy(*row) for row in rows.T], copies)
-    assert_allclose(found.value, expected, rtol=1e-8)
+    assert_close(found.value, expected, rtol=1e-8)
     assert np.all(np.abs(found.value - expected) <= found.error + 1e-12 * expected)
 
 
@@ -103,7 +103,7 @@ def test_a_volatility_of_exactly_zero():
         return ruin.probability(book, 3.0)
 
     found = jax.value_and_grad(probability)(0.0)
-    assert_allclose(found, [exact.exponential(1.25, 1.0, 1.0, 3.0), 0], atol=1e-8)
+    assert_close(found, [exact.exponential(1.25, 1.0, 1.0, 3.0), 0], atol=1e-8)
 
 
 def every_life_class():

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from jaxrisk import aggregate
 from jaxrisk import distributions as dist
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -52,7 +52,7 @@ def by_weight_of_an_atom(weight, size):
 @pytest.mark.parametrize("weight", TINY)
 def test_the_weight_of_a_rare_atom(weight, size):
     expected = 3 * (series(X - size) - series(X, 1))
-    assert_allclose(by_weight_of_an_atom(weight, size), expected, rtol=0, atol=1e-8 + 18 * weight)
+    assert_close(by_weight_of_an_atom(weight, size), expected, rtol=0, atol=1e-8 + 18 * weight)
 
 
 @jax.jit
@@ -75,7 +75,7 @@ def test_the_weight_of_a_rare_power_tail(weight, factor):
         return 3 * (integrate.quad(integrand, 0, 1, points=jump, epsabs=1e-11)[0] - series(x, 1))
 
     (of_cdf, of_quantile), q = by_weight_of_a_tail(weight, factor), quantile(0.9)
-    assert_allclose(of_cdf, [slope(x) for x in X], rtol=0, atol=1e-6 + 18 * weight)
+    assert_close(of_cdf, [slope(x) for x in X], rtol=0, atol=1e-6 + 18 * weight)
     assert of_quantile == pytest.approx(-slope(q) / density(q), rel=1e-5 + 100 * weight)
 
 
@@ -98,10 +98,10 @@ def test_a_batch_of_quantiles_with_gradients():
         rate = float(rates[i])
         q = quantile(0.9, rate)
         expected = [q, quantile_slope(rate), q, 1 / density(q, rate)]
-        assert_allclose([values[i], *(x[i] for x in slopes)], expected, rtol=1e-9)
+        assert_close([values[i], *(x[i] for x in slopes)], expected, rtol=1e-9)
     assert np.isnan([values[1], *(x[1] for x in slopes)]).all()
     summed = jax.grad(lambda rates: jax.vmap(gamma_quantile)(rates).sum())(rates)
-    assert_allclose(summed, [quantile_slope(3.0), np.nan, quantile_slope(5.0)], rtol=1e-9)
+    assert_close(summed, [quantile_slope(3.0), np.nan, quantile_slope(5.0)], rtol=1e-9, nan_ok=True)
 
 
 def test_the_memory_of_a_batch_does_not_grow_with_the_grid():
@@ -131,7 +131,7 @@ def test_the_gradient_in_many_probabilities(points):
         return aggregate.CompoundPoisson(rate=3.0, claims=claims).cdf(x).sum()
 
     shifted = cdf(x - sizes[:, None]).sum(axis=1)
-    assert_allclose(jax.grad(summed)(shares), 3 * (shifted - shares @ shifted), rtol=0, atol=1e-9)
+    assert_close(jax.grad(summed)(shares), 3 * (shifted - shares @ shifted), rtol=0, atol=1e-9)
 
 
 def test_methods_and_shapes_share_one_program(caplog):
@@ -141,5 +141,5 @@ def test_methods_and_shapes_share_one_program(caplog):
     with jax.log_compiles():
         q = second.quantile(np.array([0.5, 0.9]))
         second.tail_expectation(0.9), second.stop_loss(np.ones((2, 2))), second.solve(1.0)
-    assert_allclose(q, [quantile(0.5), quantile(0.9)], rtol=1e-10)
+    assert_close(q, [quantile(0.5), quantile(0.9)], rtol=1e-10)
     assert "_answers" not in caplog.text

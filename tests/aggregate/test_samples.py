@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import aggregate
 from jaxrisk import distributions as dist
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -37,12 +37,12 @@ def test_the_error_estimate_covers_condensing(name, rate):
     total = aggregate.CompoundPoisson(rate=rate, claims=dist.Empirical(SAMPLES[name]))
     found = total.solve(amounts[places])
     assert found.status.message() == ""
-    assert_allclose(found.value, cdf[places], rtol=0, atol=1e-10 if name == "few sizes" else 2e-6)
+    assert_close(found.value, cdf[places], rtol=0, atol=1e-10 if name == "few sizes" else 2e-6)
     assert np.all(np.abs(found.value - cdf[places]) <= found.error + 1e-10)
 
     q = amounts[np.searchsorted(cdf, LEVELS)]
     excess = np.array([(1 - cdf[amounts >= x]).sum() for x in q])
-    assert_allclose(total.tail_expectation(LEVELS), q + excess / (1 - LEVELS), rtol=1e-6)
+    assert_close(total.tail_expectation(LEVELS), q + excess / (1 - LEVELS), rtol=1e-6)
 
 
 def test_a_discounted_sample_falls_back_on_all_its_claims():
@@ -62,7 +62,7 @@ def test_a_large_sample_within_another_law():
     amounts, cdf = exact(sample, 20.0)
     q = amounts[np.searchsorted(cdf, 0.99)]
     expected = q + (1 - cdf[amounts >= q]).sum() / 0.01
-    assert_allclose(jax.value_and_grad(tail)(2.0), [2 * expected, expected], rtol=1e-6)
+    assert_close(jax.value_and_grad(tail)(2.0), [2 * expected, expected], rtol=1e-6)
 
 
 def test_a_bad_claim_in_a_large_sample_is_named():

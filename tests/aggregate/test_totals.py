@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from jaxrisk import aggregate
 from jaxrisk import distributions as dist
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -34,7 +34,7 @@ def gamma_series(counts, shape, x):
 def assert_honest(total, x, expected, accuracy):
     found = total.solve(x)
     assert found.status.message() == ""
-    assert_allclose(found.value, expected, rtol=0, atol=accuracy)
+    assert_close(found.value, expected, rtol=0, atol=accuracy)
     assert np.all(np.abs(found.value - expected) <= found.error + 1e-11)
 
 
@@ -47,8 +47,8 @@ def test_gamma_claims_at_any_count_and_unit(rate, shape, unit):
     x = np.array([-1.0, 0.0, 1e-9, mean, mean + 3 * spread, mean + 100 * spread])
     total, (cdf, loss) = gamma_total(rate, shape, unit), gamma_series(stats.poisson(rate), shape, x)
     assert_honest(total, unit * x, cdf, 1e-11)
-    assert_allclose(total.survival(unit * x), 1 - cdf, rtol=0, atol=1e-11)
-    assert_allclose(total.stop_loss(unit * x) / unit, loss, rtol=0, atol=1e-9 * (mean + spread))
+    assert_close(total.survival(unit * x), 1 - cdf, rtol=0, atol=1e-11)
+    assert_close(total.stop_loss(unit * x) / unit, loss, rtol=0, atol=1e-9 * (mean + spread))
 
 
 def test_a_million_claims_match_edgeworth():
@@ -57,7 +57,7 @@ def test_a_million_claims_match_edgeworth():
     a, b, c = k3 / k2**1.5 / 6, k4 / k2**2 / 24, k5 / k2**2.5 / 120
     series = [0, 0, a, b, c, a**2 / 2, a * b, 0, a**3 / 6]
     cdf = stats.norm.cdf(z) - stats.norm.pdf(z) * np.polynomial.hermite_e.hermeval(z, series)
-    assert_allclose(gamma_total(rate).cdf(2 * rate + np.sqrt(k2) * z), cdf, rtol=0, atol=1e-10)
+    assert_close(gamma_total(rate).cdf(2 * rate + np.sqrt(k2) * z), cdf, rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -66,14 +66,14 @@ def test_quantile_inverts_and_tail_expectation_averages(seed):
     total = gamma_total(rate, shape)
     q = np.asarray(total.quantile(LEVELS))
     cdf, loss = gamma_series(stats.poisson(rate), shape, q)
-    assert_allclose(cdf, LEVELS, rtol=0, atol=1e-10)
-    assert_allclose(total.tail_expectation(LEVELS), q + loss / (1 - LEVELS), rtol=1e-8)
+    assert_close(cdf, LEVELS, rtol=0, atol=1e-10)
+    assert_close(total.tail_expectation(LEVELS), q + loss / (1 - LEVELS), rtol=1e-8)
 
 
 def test_the_atom_at_zero():
     total = gamma_total(0.01)
     assert total.quantile(np.array([0.0, 0.99, 1.0])).tolist() == [0.0, 0.0, np.inf]
-    assert_allclose(total.tail_expectation(LEVELS)[:2], 0.02 / (1 - LEVELS[:2]), rtol=1e-12)
+    assert_close(total.tail_expectation(LEVELS)[:2], 0.02 / (1 - LEVELS[:2]), rtol=1e-12)
 
 
 def test_a_published_lognormal_quantile():
@@ -139,18 +139,18 @@ def test_a_varying_rate_with_discounting():
     once, twice = v + w - 2 * v * w, (1 - v) * (1 - w)
     assert_honest(total, x, 1 - np.exp(-x) * (once + twice * (1 + x)), 1e-10)
     u = np.array([0.0, -0.7, 3.0, 1e4])
-    assert_allclose(total.characteristic_function(u), transform(-1j * u), rtol=0, atol=1e-10)
-    assert_allclose(total.mgf(np.array([-2, 0.5, 1])), [transform(2), transform(-0.5), np.inf])
+    assert_close(total.characteristic_function(u), transform(-1j * u), rtol=0, atol=1e-10)
+    assert_close(total.mgf(np.array([-2, 0.5, 1])), [transform(2), transform(-0.5), np.inf])
 
 
 def test_moments_about_zero():
     claims = dist.Exponential(mean=2.0)
     poisson = aggregate.CompoundPoisson(rate=3.0, claims=claims)
     # The Lah numbers: E S³ = mean³ (6 rate + 6 rate² + rate³).
-    assert_allclose([poisson.moment(k) for k in (0, 1, 3)], [1, 6, 8 * 99], rtol=1e-12)
+    assert_close([poisson.moment(k) for k in (0, 1, 3)], [1, 6, 8 * 99], rtol=1e-12)
     # With a geometric count, S is exponential with mean 8, or with probability 1/4 zero.
     geometric = aggregate.CompoundNegativeBinomial(rate=3.0, dispersion=1.0, claims=claims)
-    assert_allclose(geometric.moment(4), 0.75 * 24 * 8**4, rtol=1e-12)
+    assert_close(geometric.moment(4), 0.75 * 24 * 8**4, rtol=1e-12)
     heavy = aggregate.CompoundPoisson(rate=3.0, claims=dist.Pareto(shape=1.5, scale=1.0))
     assert heavy.moment(2) == np.inf
 
@@ -168,7 +168,7 @@ def test_four_moments_and_their_gradient():
     k1, k2, k3, k4 = (integrate.quad(density, 0, 5, (k,), epsabs=1e-13)[0] for k in range(1, 5))
     found = total(5.0)
     moments = found.mean(), found.variance(), found.central_moment(3), found.central_moment(4)
-    assert_allclose(moments, [k1, k2, k3, k4 + 3 * k2**2], rtol=1e-12)
+    assert_close(moments, [k1, k2, k3, k4 + 3 * k2**2], rtol=1e-12)
     assert (found.central_moment(0), found.central_moment(1)) == (1, 0)
     assert jax.grad(lambda t: total(t).mean())(5.0) == pytest.approx(density(5, 1), rel=1e-11)
 
@@ -221,7 +221,7 @@ def test_claims_of_both_signs():
 
     cdf, loss = np.array([series(point) for point in x]).T
     assert_honest(total, x, cdf, 1e-7)
-    assert_allclose(total.stop_loss(x), loss, rtol=0, atol=1e-7)
+    assert_close(total.stop_loss(x), loss, rtol=0, atol=1e-7)
 
 
 def two_sizes(rate, small, large):
@@ -241,11 +241,11 @@ def test_atoms_are_exact(rate, small, large):
     q = sums[order][np.searchsorted(np.cumsum(masses[order]), LEVELS)]
     total = two_sizes(rate, small, large)
     found = total.quantile(LEVELS)
-    assert_allclose(found, q, rtol=0, atol=1e-10)
+    assert_close(found, q, rtol=0, atol=1e-10)
     x = np.append(found, found - 1e-6)
     assert_honest(total, x, (sums <= x[:, None] + 1e-10) @ masses, 1e-11)
     excess = np.maximum(sums - q[:, None], 0) @ masses
-    assert_allclose(total.tail_expectation(LEVELS), q + excess / (1 - LEVELS), rtol=0, atol=1e-7)
+    assert_close(total.tail_expectation(LEVELS), q + excess / (1 - LEVELS), rtol=0, atol=1e-7)
     assert np.all(total.tail_expectation(LEVELS) >= found)
 
 
@@ -253,7 +253,7 @@ def test_a_million_claims_on_a_lattice():
     counts = 1e6 + np.array([-3000, -1, 0, 1, 500, 4000])
     total = two_sizes(1e6, 0.0, 0.1)
     assert_honest(total, 0.1 * counts, stats.poisson.cdf(counts, 1e6), 1e-10)
-    assert_allclose(total.quantile(LEVELS), 0.1 * stats.poisson.ppf(LEVELS, 1e6), rtol=1e-14)
+    assert_close(total.quantile(LEVELS), 0.1 * stats.poisson.ppf(LEVELS, 1e6), rtol=1e-14)
 
 
 def test_steps_too_fine_to_resolve_are_refused():
@@ -282,7 +282,7 @@ def test_gradients_under_jit_and_vmap():
 
     batch = jax.jit(jax.vmap(jax.value_and_grad(cdf, (0, 1)), (0, None)))
     values, (by_rate, by_shape) = batch(jnp.array([3.0, 0.0, -1.0]), 2.0)
-    assert_allclose(values[:2], [series(3, 2), 1.0], rtol=0, atol=1e-11)
+    assert_close(values[:2], [series(3, 2), 1.0], rtol=0, atol=1e-11)
     assert by_rate[0] == pytest.approx((series(3.0001, 2) - series(2.9999, 2)) / 2e-4, abs=1e-8)
     assert by_shape[0] == pytest.approx((series(3, 2.0001) - series(3, 1.9999)) / 2e-4, abs=1e-8)
     assert by_rate[1] == pytest.approx(-stats.gamma.sf(5, 2), abs=1e-11)
@@ -307,7 +307,7 @@ def test_an_infinite_result_has_no_derivative():
     slopes = jax.jit(jax.jacfwd(heavy))
     assert np.isnan([slopes(2.0), slopes(0.0)]).all()
     by_rate = jax.jacrev(lambda rate: gamma_total(rate).mgf(np.array([0.5, 2.0])))(1.0)
-    assert_allclose(by_rate, [3 * np.exp(3), np.nan], rtol=1e-12)
+    assert_close(by_rate, [3 * np.exp(3), np.nan], rtol=1e-12, nan_ok=True)
 
 
 def test_bad_input_is_named():

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 
 from jaxrisk import calibrate, life
 from jaxrisk import distributions as dist
+from tests.strict import assert_close
 
 
 def test_a_gompertz_law_matches_poisson_regression():
@@ -22,9 +23,9 @@ def test_a_gompertz_law_matches_poisson_regression():
         information = design.T @ (expected[:, None] * design)
         logs += np.linalg.solve(information, design.T @ (events - expected))
     assert found.status.ok
-    np.testing.assert_allclose([found.value.b, found.value.c], np.exp(logs), rtol=1e-6)
+    assert_close([found.value.b, found.value.c], np.exp(logs), rtol=1e-6)
     errors = np.exp(logs) * np.sqrt(np.diag(np.linalg.inv(information)))
-    np.testing.assert_allclose(found.standard_errors, errors, rtol=1e-3)
+    assert_close(found.standard_errors, errors, rtol=1e-3)
     assert found.loss == pytest.approx(-stats.poisson.logpmf(events, expected).sum(), rel=1e-10)
     assert len(found.history) == found.steps + 1
     assert found.history[0] > found.history[-1]
@@ -43,7 +44,7 @@ def test_truncated_and_capped_losses_match_scipy(unit):
     best = optimize.minimize(loss, [0, 0], method="Nelder-Mead", options={"xatol": 1e-9})
     data = calibrate.LossLikelihood(unit * losses, threshold=unit, cap=25 * unit)
     found = calibrate.fit(data, dist.Pareto(shape=5.0, scale=unit))
-    np.testing.assert_allclose(found.estimates, np.exp(best.x) * [1, unit], rtol=1e-5)
+    assert_close(found.estimates, np.exp(best.x) * [1, unit], rtol=1e-5)
 
 
 def test_mixture_weights_keep_their_sum():
@@ -64,8 +65,8 @@ def test_under_jit_vmap_and_grad_with_a_bad_row():
 
     samples = jnp.array([[1.0, 2.0, 6.0], [1.0, -2.0, 6.0]])
     value, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(samples)
-    np.testing.assert_allclose(value, [3, np.nan], rtol=1e-7)
-    np.testing.assert_allclose(slopes, [[1 / 3] * 3, [np.nan] * 3], rtol=1e-6)
+    assert_close(value, [3, np.nan], rtol=1e-7, nan_ok=True)
+    assert_close(slopes, [[1 / 3] * 3, [np.nan] * 3], rtol=1e-6, nan_ok=True)
 
 
 def test_slopes_of_a_fit_at_no_events_and_no_exposure():
@@ -74,7 +75,7 @@ def test_slopes_of_a_fit_at_no_events_and_no_exposure():
         return calibrate.fit(data, 0.01).value
 
     slopes = jax.grad(rate, (0, 1))(jnp.array([0.0, 16, 0]), jnp.array([500.0, 500, 0]))
-    np.testing.assert_allclose(slopes, [[0.001, 0.001, np.nan], [-16e-6] * 3], rtol=1e-6)
+    assert_close(slopes, [[0.001, 0.001, np.nan], [-16e-6] * 3], rtol=1e-6, nan_ok=True)
 
 
 def test_slopes_of_the_likelihood_at_zeros_are_right_or_nan():
@@ -85,9 +86,9 @@ def test_slopes_of_the_likelihood_at_zeros_are_right_or_nan():
     at = jnp.zeros(4), jnp.array([50.0, 0, 50, 0]), jnp.array([0.1, 0.2, 0, np.inf])
     value, (by_events, by_exposure, by_force) = jax.value_and_grad(loss, (0, 1, 2))(*at)
     assert value == pytest.approx(5)
-    np.testing.assert_allclose(by_events, [-np.log(5) - np.euler_gamma, *[np.nan] * 3])
-    np.testing.assert_allclose(by_exposure, [0.1, 0.2, 0, np.nan])
-    np.testing.assert_allclose(by_force, [50, 0, 50, 0])
+    assert_close(by_events, [-np.log(5) - np.euler_gamma, *[np.nan] * 3], nan_ok=True)
+    assert_close(by_exposure, [0.1, 0.2, 0, np.nan], nan_ok=True)
+    assert_close(by_force, [50, 0, 50, 0])
 
 
 def test_a_fit_from_zero_moves_with_its_only_bound():
@@ -103,7 +104,7 @@ def test_a_curved_valley_at_any_size(size):
         lambda x: size * ((1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2), [-1.2, 1]
     )
     assert found.status.ok
-    np.testing.assert_allclose(found.value, [1, 1], rtol=1e-6)
+    assert_close(found.value, [1, 1], rtol=1e-6)
 
 
 def test_a_parameter_on_its_bound_has_no_standard_error_and_moves_with_the_bound():
@@ -116,9 +117,9 @@ def test_a_parameter_on_its_bound_has_no_standard_error_and_moves_with_the_bound
         )
 
     found = fitted(1.0)
-    np.testing.assert_allclose(found.estimates, [1, 1], rtol=1e-6)
-    np.testing.assert_allclose(found.standard_errors, [np.nan, 2], rtol=1e-6)
-    np.testing.assert_allclose(jax.jacfwd(lambda x: fitted(x).estimates)(1.0), [1, 1], rtol=1e-6)
+    assert_close(found.estimates, [1, 1], rtol=1e-6)
+    assert_close(found.standard_errors, [np.nan, 2], rtol=1e-6, nan_ok=True)
+    assert_close(jax.jacfwd(lambda x: fitted(x).estimates)(1.0), [1, 1], rtol=1e-6)
 
 
 def test_another_optimiser_and_a_fit_that_stops_short():
@@ -171,13 +172,13 @@ def test_a_fit_above_a_threshold_gives_both_laws_and_says_which_is_which():
         return calibrate.fit(data, dist.Exponential(mean=5.0))
 
     found = fit(10.0)
-    np.testing.assert_allclose([found.value.mean(), found.reported.mean()], [3, 13], rtol=1e-7)
+    assert_close([found.value.mean(), found.reported.mean()], [3, 13], rtol=1e-7)
     assert "ground-up law (.value)" in str(found)
     assert "reported from 10 up, use their law, .reported" in str(found)
 
     # The mean excess is 13 - threshold, and the median excess log 2 times that.
     median = jax.jit(jax.value_and_grad(lambda x: fit(x).reported.quantile(0.5)))
-    np.testing.assert_allclose(median(10.0), [10 + 3 * np.log(2), 1 - np.log(2)], rtol=1e-6)
+    assert_close(median(10.0), [10 + 3 * np.log(2), 1 - np.log(2)], rtol=1e-6)
 
     whole = fit(None)
     assert whole.reported is whole.value
@@ -192,4 +193,4 @@ def test_a_fit_to_losses_holds_a_bound_and_a_shift_still():
     guess = dist.Shifted(dist.Truncated(dist.Exponential(mean=5.0), lower=4.0), by=6.0)
     found = calibrate.fit(calibrate.LossLikelihood([11.0, 12.0, 16.0]), guess)
     assert found.names == ("law.law.mean",)
-    np.testing.assert_allclose(found.estimates, [3], rtol=1e-7)
+    assert_close(found.estimates, [3], rtol=1e-7)

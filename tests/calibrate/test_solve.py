@@ -5,6 +5,7 @@ import pytest
 
 from jaxrisk import calibrate, life
 from jaxrisk import distributions as dist
+from tests.strict import assert_close
 
 MORTALITY, FORCE = 0.02, 0.03
 
@@ -34,7 +35,7 @@ def test_a_retirement_age_and_its_gradient():
 
     assert retirement(FORCE) == pytest.approx(float(exact_retirement(FORCE)), rel=1e-8)
     found = jax.jit(jax.value_and_grad(retirement))(FORCE)
-    np.testing.assert_allclose(found, jax.value_and_grad(exact_retirement)(FORCE), rtol=1e-7)
+    assert_close(found, jax.value_and_grad(exact_retirement)(FORCE), rtol=1e-7)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
@@ -43,13 +44,13 @@ def test_several_unknowns_in_a_model_and_in_any_unit(unit):
         return {"mean": law.mean() - 6 * unit, "variance": law.variance() - 18 * unit**2}
 
     law = calibrate.solve(misses, dist.Gamma(shape=20.0, scale=unit))
-    np.testing.assert_allclose([law.shape, law.scale], [2, 3 * unit], rtol=1e-10)
+    assert_close([law.shape, law.scale], [2, 3 * unit], rtol=1e-10)
 
 
 def test_only_the_named_parameter_moves_and_invalid_points_are_avoided():
     start = dist.Pareto(shape=30.0, scale=2.0)  # A full Newton step gives a negative shape.
     law = calibrate.solve(lambda law: law.mean() - 10, start, parameters="shape")
-    np.testing.assert_allclose([law.shape, law.scale], [1.2, 2.0], rtol=1e-10)
+    assert_close([law.shape, law.scale], [1.2, 2.0], rtol=1e-10)
 
 
 def test_a_batch_with_no_root_in_one_row_and_second_derivatives():
@@ -58,8 +59,8 @@ def test_a_batch_with_no_root_in_one_row_and_second_derivatives():
 
     squares = jnp.array([4.0, -1.0, 1e6])
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(root)))(squares)
-    np.testing.assert_allclose(value, [2, np.nan, 1e3], rtol=1e-12)
-    np.testing.assert_allclose(slope, [1 / 4, np.nan, 1 / 2e3], rtol=1e-12)
+    assert_close(value, [2, np.nan, 1e3], rtol=1e-12, nan_ok=True)
+    assert_close(slope, [1 / 4, np.nan, 1 / 2e3], rtol=1e-12, nan_ok=True)
     assert jax.grad(root)(4.0) == pytest.approx(1 / 4, rel=1e-12)
     assert jax.hessian(root)(4.0) == pytest.approx(-1 / 32, rel=1e-10)
 
@@ -71,7 +72,7 @@ def test_random_monotone_equations():
     def solved(rate, root):
         return calibrate.solve(lambda x: jnp.arctan(rate * (x - root)), 1.0)
 
-    np.testing.assert_allclose(jax.vmap(solved)(rates, roots), roots, rtol=1e-10)
+    assert_close(jax.vmap(solved)(rates, roots), roots, rtol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import sys
 import numpy as np
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk.cli import _life, main
+from tests.strict import assert_close
 
 Q = {"F": 0.002 * 1.1 ** np.arange(30), "M": 0.003 * 1.1 ** np.arange(30)}  # From age 40.
 SPOT = 0.01 + 0.001 * np.arange(1, 31)
@@ -88,16 +88,16 @@ def test_a_portfolio_agrees_with_summation(folder, capsys):
     assert main(["run", str(folder / "model.toml")]) == 0
     valuation, expected = result(folder, "valuation"), by_summation()
     assert valuation["id"].to_list() == ["007", "[bold]\x1b[2J", "'=x"]
-    assert_allclose(valuation["premium", "reserve"], expected, rtol=1e-8)
+    assert_close(valuation["premium", "reserve"], expected, rtol=1e-8)
     counts = np.array([row[-1] for row in ROWS])
-    assert_allclose(result(folder, "totals")["premium", "reserve"], [counts @ expected], rtol=1e-8)
+    assert_close(result(folder, "totals")["premium", "reserve"], [counts @ expected], rtol=1e-8)
     slopes = [
         counts @ (by_summation(a, 1 + b, expected[:, 0]) - by_summation(-a, 1 - b, expected[:, 0]))
         for a, b in 1e-5 * np.eye(2)
     ]
     found = result(folder, "sensitivities")
     assert found["parameter", "parameter_value"].rows() == [("interest", 0), ("alive→dead", 1)]
-    assert_allclose(found["premium", "reserve"], np.array(slopes) / 2e-5, rtol=1e-6)
+    assert_close(found["premium", "reserve"], np.array(slopes) / 2e-5, rtol=1e-6)
     assert "[bold]\\x1b[2J" in capsys.readouterr().out
 
 
@@ -107,7 +107,7 @@ def test_many_chunks_keep_the_order_of_the_rows(folder, monkeypatch):
     (folder / "policies.csv").write_text(header + "".join(rows) * 70)
     assert main(["run", str(folder)]) == 0
     expected = np.tile(by_summation(), (70, 1))
-    assert_allclose(result(folder, "valuation")["premium", "reserve"], expected, rtol=1e-8)
+    assert_close(result(folder, "valuation")["premium", "reserve"], expected, rtol=1e-8)
 
 
 def test_bad_rows_stop_the_run_or_are_listed(folder, capsys, keeps_format_1):
@@ -130,7 +130,7 @@ def test_bad_rows_stop_the_run_or_are_listed(folder, capsys, keeps_format_1):
     rejected = result(folder, "rejected")
     assert rejected["line"].to_list() == [5, 6, 7, 8, 9]
     assert "must be worth more than zero" in rejected["reason"][-1]
-    assert_allclose(result(folder, "valuation")["premium", "reserve"], by_summation(), rtol=1e-8)
+    assert_close(result(folder, "valuation")["premium", "reserve"], by_summation(), rtol=1e-8)
     assert np.isfinite(result(folder, "sensitivities")["reserve"].to_numpy()).all()
 
 
@@ -148,7 +148,7 @@ def test_one_policy_needs_no_file_of_policies(tmp_path, keeps_format_1):
     assert main(["run", str(tmp_path), "--format", "parquet", "-o", str(tmp_path / "out")]) == 0
     keeps_format_1(tmp_path / "out", "one policy")
     reserve = pl.read_parquet(tmp_path / "out/valuation.parquet")["reserve"]
-    assert_allclose(reserve, [(1 - np.exp(-1)) / 0.05], rtol=1e-8)
+    assert_close(reserve, [(1 - np.exp(-1)) / 0.05], rtol=1e-8)
 
 
 def test_groups_with_different_transitions_add_by_name(tmp_path):
@@ -186,9 +186,9 @@ def test_ruin_agrees_with_the_closed_form(tmp_path, keeps_format_1):
     assert main(["run", str(tmp_path)]) == 0
     keeps_format_1(tmp_path / "results", "ruin")
     curve, summary = result(tmp_path, "ruin_curve"), result(tmp_path, "summary").row(0, named=True)
-    assert_allclose(curve["ruin_probability"], probability(curve["capital"].to_numpy()), atol=1e-8)
-    assert_allclose(summary["capital_for_target"], capital(0.25, 2), rtol=1e-6)
-    assert_allclose(probability(20, summary["premium_for_target"] / 6 - 1), 0.008, rtol=1e-6)
+    assert_close(curve["ruin_probability"], probability(curve["capital"].to_numpy()), atol=1e-8)
+    assert_close(summary["capital_for_target"], capital(0.25, 2), rtol=1e-6)
+    assert_close(probability(20, summary["premium_for_target"] / 6 - 1), 0.008, rtol=1e-6)
     slopes = dict(result(tmp_path, "sensitivities")["parameter", "capital_for_target"].rows())
     in_loading = (capital(0.250001, 2) - capital(0.249999, 2)) / 2e-6
     expected = {
@@ -200,9 +200,9 @@ def test_ruin_agrees_with_the_closed_form(tmp_path, keeps_format_1):
     # At a given capital, the premium for a target is proportional to the claim rate.
     slopes = dict(result(tmp_path, "sensitivities")["parameter", "premium_for_target"].rows())
     assert slopes["surplus.loading"] == 0
-    assert_allclose(slopes["surplus.claim_rate"], summary["premium_for_target"] / 3, rtol=1e-5)
+    assert_close(slopes["surplus.claim_rate"], summary["premium_for_target"] / 3, rtol=1e-5)
     in_loading = (probability(20, 0.250001) - probability(20, 0.249999)) / 2e-6
-    assert_allclose(result(tmp_path, "sensitivities")["ruin_probability"][0], in_loading, rtol=1e-5)
+    assert_close(result(tmp_path, "sensitivities")["ruin_probability"][0], in_loading, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 import polars as pl
-from numpy.testing import assert_allclose
 from scipy import integrate
 
 from jaxrisk.cli import main
+from tests.strict import assert_close
 
 MODEL = """format = 1
 policies = { file = "claims.csv" }
@@ -47,9 +47,7 @@ def test_claims_in_payment(tmp_path):
     assert main(["run", str(tmp_path / "model.toml"), "--skip-bad-rows"]) == 0
     rows, results = [(0.1, 0.25), (0.75, 0.5)], tmp_path / "results"
     reserves = pl.read_csv(results / "valuation.csv")["reserve"]
-    assert_allclose(reserves, [claim(*row) for row in rows], rtol=1e-7)
+    assert_close(reserves, [claim(*row) for row in rows], rtol=1e-7)
     slope = sum(claim(*row, 1 + 1e-5) - claim(*row, 1 - 1e-5) for row in rows) / 2e-5
-    assert_allclose(
-        pl.read_csv(results / "sensitivities.csv")["reserve"][1:], [0, slope], rtol=1e-6
-    )
+    assert_close(pl.read_csv(results / "sensitivities.csv")["reserve"][1:], [0, slope], rtol=1e-6)
     assert "duration is -1" in (results / "rejected.csv").read_text()

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxrisk import io
@@ -10,6 +9,7 @@ from jaxrisk.cli import main
 from jaxrisk.io._model_files.aggregate import read_aggregate
 from jaxrisk.io._model_files.opening import open_model
 from jaxrisk.io._model_files.ruin import read_ruin
+from tests.strict import assert_close
 
 # Synthetic: 12 claims in each of two years, whose excesses over 5 have the mean 2.
 ROWS = [f"{2020 + i // 12}-{i % 12 + 1:02}-15,{5 + [0.5, 1.5, 4][i % 3]},fire" for i in range(24)]
@@ -49,10 +49,10 @@ def test_a_run_says_which_claims_it_counts_and_sets_them_beside_the_file(write, 
     assert "The law and the rate are of the claims reported from 5 up" in printed.out
     assert "yearly total of reported claims" in printed.out
     assert not printed.err
-    assert_allclose(found["summary"]["mean"], 84, rtol=1e-6)
-    assert_allclose(found["fit_against_file"]["model", "file"], [[7, 7], [84, 84]], rtol=1e-6)
+    assert_close(found["summary"]["mean"], 84, rtol=1e-6)
+    assert_close(found["fit_against_file"]["model", "file"], [[7, 7], [84, 84]], rtol=1e-6)
     slopes = dict(found["sensitivities"]["parameter", "mean"].rows())
-    assert_allclose(slopes["total.claims.mean"], 12, rtol=1e-6)
+    assert_close(slopes["total.claims.mean"], 12, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -60,7 +60,7 @@ def test_a_loading_is_on_the_reported_claims_net_of_a_layer(write):
     claims = f'{{ kind = "layer", limit = 7, law = {fitted()} }}'
     model = write(f"[surplus]\nloading = 0.5\nclaims = {claims}\nclaim_rate = {COUNTED}")
     expected = 1.5 * 12 * (7 - 2 / np.e)
-    assert_allclose(read_ruin(open_model(model)).model.premium, expected, rtol=1e-6)
+    assert_close(read_ruin(open_model(model)).model.premium, expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -80,14 +80,14 @@ def test_another_rate_is_taken_to_count_all_losses_with_warnings(total, rate):
     assert "total of reported claims is 6.895" in apart
     assert "but 84 in" in apart
     assert any("all losses, also those below 5 (assumed)" in x for x in context.sheets.values())
-    assert_allclose(model.claims.mean(), 2, rtol=1e-6)
+    assert_close(model.claims.mean(), 2, rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(("rate", "key", "mean"), [(12, "reported", 7), (146, "all", 2)])
 def test_a_key_decides(total, rate, key, mean):
     model, _ = total(rate, fitted(f'threshold = 5, rate_counts = "{key}"'))
-    assert_allclose(model.claims.mean(), mean, rtol=1e-6)
+    assert_close(model.claims.mean(), mean, rtol=1e-6)
 
 
 def test_a_law_that_misses_the_mean_of_its_file_is_named(total):
@@ -104,7 +104,7 @@ def test_capped_losses_are_compared_up_to_the_cap(total):
     _, context = total(COUNTED, fitted("threshold = 5, cap = 8"))
     name, model, file = context.comparisons["total.claims"][0]
     assert name == "mean reported claim, capped at 8"
-    assert_allclose([model, file], [5 - 2.5 * np.expm1(-3 / 2.5), 20 / 3], rtol=1e-6)
+    assert_close([model, file], [5 - 2.5 * np.expm1(-3 / 2.5), 20 / 3], rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -123,5 +123,5 @@ def test_a_key_that_cannot_be_right_is_refused(total, keys, message):
 def test_truncated_and_shifted_laws_in_a_file(total):
     kept = '{ kind = "truncated", lower = 5, law = { kind = "exponential", mean = 2 } }'
     model, context = total(1, f'{{ kind = "shifted", by = -1, law = {kept} }}')
-    assert_allclose(model.claims.mean(), 6, rtol=1e-14)
+    assert_close(model.claims.mean(), 6, rtol=1e-14)
     assert {"total.claims.by", "total.claims.law.lower"} <= context.parameters.keys()

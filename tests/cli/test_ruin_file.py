@@ -6,11 +6,11 @@ import time
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import io
 from jaxrisk.cli import _progress, main
 from tests.ruin import exact
+from tests.strict import assert_close
 
 MODEL = """format = 1
 surplus = { premium = 1.25, claim_rate = 1, claims = { kind = "gamma", shape = 1, scale = 1 } }
@@ -43,7 +43,7 @@ def test_a_list_of_horizons_compiles_each_solver_once(tmp_path, caplog):
         assert by(horizon, capital) == pytest.approx(0.01, abs=1e-7)
         assert by(horizon, 6, row["premium_for_target"]) == pytest.approx(0.01, abs=1e-7)
         curve = found["ruin_curve"].filter(horizon=horizon)
-        assert_allclose(curve["ruin_probability"], by(horizon, curve["capital"]), 0, 1e-7)
+        assert_close(curve["ruin_probability"], by(horizon, curve["capital"]), 0, 1e-7)
         slopes = exact.differences(lambda x, t=horizon: by(t, *x), (capital, 1.25))
         assert in_premium[f"capital_for_target_{ending}"] == pytest.approx(
             -slopes[1] / slopes[0], rel=1e-5

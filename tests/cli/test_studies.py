@@ -5,9 +5,9 @@ import re
 import numpy as np
 import polars as pl
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk.cli import main
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -64,29 +64,29 @@ def test_every_study_and_the_report(run, tmp_path, capsys, keeps_format_1):
     """
     found = run(LIFE + studies, "--report")
     keeps_format_1(tmp_path / "results", "studies")
-    assert_allclose(found["calibration"]["parameter_value"], [0.04], rtol=1e-8)
-    assert_allclose(found["valuation"]["premium"], agreed := premiums(0.06), rtol=1e-8)
+    assert_close(found["calibration"]["parameter_value"], [0.04], rtol=1e-8)
+    assert_close(found["valuation"]["premium"], agreed := premiums(0.06), rtol=1e-8)
 
     swept = found["sweep"]
     assert swept["id"].to_list() == ["low", "low", "high", "high"]
     for row, decay in (0, 0.02), (2, 0.055):
-        assert_allclose(swept["reserve"][row], COUNTS @ reserves(decay, premiums(decay)), rtol=1e-8)
+        assert_close(swept["reserve"][row], COUNTS @ reserves(decay, premiums(decay)), rtol=1e-8)
         slope = COUNTS @ premiums(decay + 1e-20j).imag / 1e-20
-        assert_allclose(swept["d premium / d interest.force"][row], slope, rtol=1e-7)
+        assert_close(swept["d premium / d interest.force"][row], slope, rtol=1e-7)
     assert swept["premium"][1] is None
     assert re.match(r"The policy in line \d: .* is -1", swept["reason"][1])
     assert "2 scenario(s) failed" in capsys.readouterr().err
 
     stressed = {row["stress"]: row for row in found["stresses"].rows(named=True)}
     expected = COUNTS @ (reserves(0.05, agreed) + 10 * np.exp(-0.05 * (TERMS - 2)))
-    assert_allclose(stressed["mixed"]["reserve"], expected, rtol=1e-8)
-    assert_allclose(stressed["longevity"]["reserve"], COUNTS @ reserves(0.056, agreed), rtol=1e-8)
+    assert_close(stressed["mixed"]["reserve"], expected, rtol=1e-8)
+    assert_close(stressed["longevity"]["reserve"], COUNTS @ reserves(0.056, agreed), rtol=1e-8)
     # The premium's year of catastrophe is the first from issue.
     left = np.exp(-0.0615 - 0.06 * (TERMS - 1))
     annuity = -np.expm1(-0.0615) / 0.0615 + (np.exp(-0.0615) - left) / 0.06
-    assert_allclose(stressed["catastrophe"]["premium"], COUNTS @ (100 * left / annuity), rtol=1e-8)
+    assert_close(stressed["catastrophe"]["premium"], COUNTS @ (100 * left / annuity), rtol=1e-8)
     estimate = COUNTS @ reserves(0.06 + 1e-20j, agreed).imag / 1e-20 * 0.003
-    assert_allclose(stressed["mortality"]["reserve_first_order"], estimate, rtol=1e-7)
+    assert_close(stressed["mortality"]["reserve_first_order"], estimate, rtol=1e-7)
 
     page = (tmp_path / "results/report.html").read_text("utf-8")
     assert not re.search("<script|<b>|<i>|Not drawn|https?:", page)
@@ -98,10 +98,8 @@ def test_fitted_laws(run, tmp_path):
     (tmp_path / "deaths.csv").write_text("age,deaths,exposure\n40,10,400\n41,15,600\n")
     fitted = '{ kind = "fitted", intensity = 0.5, file = "deaths.csv", events = "deaths" }'
     found = run(LIFE.replace("0.02", fitted))
-    assert_allclose(
-        found["fitted"]["parameter_value", "standard_error"], [[0.025, 0.005]], rtol=1e-6
-    )
-    assert_allclose(found["valuation"]["premium"], premiums(0.055), rtol=1e-6)
+    assert_close(found["fitted"]["parameter_value", "standard_error"], [[0.025, 0.005]], rtol=1e-6)
+    assert_close(found["valuation"]["premium"], premiums(0.055), rtol=1e-6)
 
 
 def test_total_claims_with_a_fitted_law(run, tmp_path, keeps_format_1):
@@ -120,11 +118,9 @@ def test_total_claims_with_a_fitted_law(run, tmp_path, keeps_format_1):
     # A geometric sum of exponential claims has the tail 0.8 exp(-x / 10).
     quantile, summary = 10 * np.log(80), found["summary"]
     expected = [[8, quantile, quantile + 10, 8 / np.e]]
-    assert_allclose(
-        summary["mean", "quantile", "tail_expectation", "stop_loss"], expected, rtol=1e-6
-    )
+    assert_close(summary["mean", "quantile", "tail_expectation", "stop_loss"], expected, rtol=1e-6)
     slopes = dict(found["sensitivities"]["parameter", "quantile"].rows())
-    assert_allclose(slopes["total.claims.mean"], quantile / 2, rtol=1e-6)
+    assert_close(slopes["total.claims.mean"], quantile / 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk._core.checks import Status
 from jaxrisk._core.functions import trace_functions
+from tests.strict import assert_close
 
 INF = np.inf
 
@@ -295,8 +295,8 @@ def test_tail_and_head_with_atoms_make_up_the_law(name):
     above = values > POINTS[:, None]
     assert got["ok"]
     assert np.isfinite(values).all()
-    assert_allclose(got["tail"] + above @ weights, case.sf(POINTS), rtol=2e-11, atol=1e-280)
-    assert_allclose(got["head"] + ~above @ weights, case.cdf(POINTS), rtol=2e-11, atol=1e-15)
+    assert_close(got["tail"] + above @ weights, case.sf(POINTS), rtol=2e-11, atol=1e-280)
+    assert_close(got["head"] + ~above @ weights, case.cdf(POINTS), rtol=2e-11, atol=1e-15)
     assert case.law._continuous or not got["tail"].any()
     assert case.law._signed or case.cdf(-1e-300) == 0
 
@@ -321,7 +321,7 @@ def test_knots_integrate_the_tail(name):
     coarse, fine = areas(12), areas(60)
     assert np.abs(coarse - fine).sum() < 2e-13 * fine.sum()
     if case.bound < INF or not case.breaks:
-        assert_allclose(coarse[edges[:-1] > 0], fine[edges[:-1] > 0], rtol=1e-9, atol=1e-40)
+        assert_close(coarse[edges[:-1] > 0], fine[edges[:-1] > 0], rtol=1e-9, atol=1e-40)
 
 
 def test_moments_and_size(name):
@@ -331,7 +331,7 @@ def test_moments_and_size(name):
         expected = (
             INF if k >= case.index else (-1) ** k * INF if k >= case.lower_index else expected
         )
-        assert_allclose(moment, expected, rtol=1e-11)
+        assert_close(moment, expected, rtol=1e-11)
     assert 0 < got["size"] < INF
     if min(case.index, case.lower_index) >= 2:
         typical = case.expectation(np.sign) / (case.sf(0.0) + case.cdf(-1e-300))
@@ -344,27 +344,27 @@ def test_stop_loss_and_limited_mean(name):
         x = POINTS[i]
         excess = case.integral(case.sf, low=x) if case.index > 1 else INF
         limited = min(x, 0) + case.expectation(np.ones_like, high=x)
-        assert_allclose(got["stop_loss"][i], excess, rtol=1e-10, atol=1e-60)
+        assert_close(got["stop_loss"][i], excess, rtol=1e-10, atol=1e-60)
         limited = limited if case.lower_index > 1 else -INF
-        assert_allclose(got["limited_mean"][i], limited, rtol=1e-10, atol=1e-15)
+        assert_close(got["limited_mean"][i], limited, rtol=1e-10, atol=1e-15)
 
 
 def test_mgf_and_ends(name):
     case, got = CASES[name], computed(name)
     lower, upper = got["ends"]
-    assert_allclose([upper.tail_index, upper.rate], [case.index, case.bound], rtol=1e-9)
-    assert_allclose([lower.tail_index, lower.rate], [case.lower_index, case.lower_bound], rtol=1e-9)
+    assert_close([upper.tail_index, upper.rate], [case.index, case.bound], rtol=1e-9)
+    assert_close([lower.tail_index, lower.rate], [case.lower_index, case.lower_bound], rtol=1e-9)
     assert case.sf(upper.point) == 0 if upper.point < INF else case.sf(got["size"]) > 0
     for s, value in zip(exponents(case), got["mgf"], strict=True):
         expected = case.expectation(lambda x, s=s: s * np.exp(s * x)) if s else 0.0
-        assert_allclose(value, expected if s < case.bound or s == 0 else INF, rtol=1e-10)
+        assert_close(value, expected if s < case.bound or s == 0 else INF, rtol=1e-10)
 
 
 def test_quadrature(name):
     case, (nodes, weights) = CASES[name], computed(name)["quadrature"]
-    assert_allclose(weights.sum(), 1, rtol=1e-13)
+    assert_close(weights.sum(), 1, rtol=1e-13)
     expected = case.expectation(lambda x: (9 + x**2) ** -1.5 * 9)
-    assert_allclose(weights @ (nodes / np.hypot(3, nodes)), expected, rtol=0, atol=2e-12)
+    assert_close(weights @ (nodes / np.hypot(3, nodes)), expected, rtol=0, atol=2e-12)
 
 
 def test_quantiles_and_draws(name):
@@ -374,4 +374,4 @@ def test_quantiles_and_draws(name):
     assert np.all(case.sf(got["quantile"] - step) >= 1 - LEVELS - 2e-15)
     x = got["quantile"] + step
     observed = np.mean(got["sample"] > x[:, None], axis=1)
-    assert_allclose(observed, case.sf(x), atol=2 / np.sqrt(DRAWS))
+    assert_close(observed, case.sf(x), atol=2 / np.sqrt(DRAWS))

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxrisk import distributions as dist
 from jaxrisk._core.functions import trace_functions
 from jaxrisk.distributions._calculus.special import incomplete_gamma
+from tests.strict import assert_close
 
 POINTS = np.array([-1e300, -2, 0, 0.3, 2.2, 9, 1e3, 1e300])
 
@@ -59,8 +59,8 @@ def test_tail_has_first_and_second_derivatives_everywhere(name):
         (_, gradient), (_, curvature) = along(p, step)
         ahead, behind = along(p + 1e-5 * step, step)[0], along(p - 1e-5 * step, step)[0]
         assert np.isfinite([gradient, curvature]).all()
-        assert_allclose(gradient @ step, (ahead[0] - behind[0]) / 2e-5, rtol=1e-6, atol=1e-10)
-        assert_allclose(curvature, (ahead[1] - behind[1]) / 2e-5, rtol=1e-6, atol=1e-9)
+        assert_close(gradient @ step, (ahead[0] - behind[0]) / 2e-5, rtol=1e-6, atol=1e-10)
+        assert_close(curvature, (ahead[1] - behind[1]) / 2e-5, rtol=1e-6, atol=1e-9)
 
 
 def test_incomplete_gamma_and_two_derivatives_in_its_shape():
@@ -84,10 +84,10 @@ def test_incomplete_gamma_and_two_derivatives_in_its_shape():
                     return mpmath.log(mpmath.gammainc(a, x, regularized=True))
 
                 expected = float(mpmath.gammainc(a, 0, x[i], regularized=True))
-                assert_allclose(lower[i], expected, rtol=1e-11)
-                assert_allclose(log[i], float(exact(a)), rtol=1e-13, atol=2e-12)
+                assert_close(lower[i], expected, rtol=1e-11)
+                assert_close(log[i], float(exact(a)), rtol=1e-13, atol=2e-12)
                 expected = float(mpmath.diff(exact, a, 2, h=1e-12 * a))
-                assert_allclose(curvature[i], expected, rtol=1e-8, atol=1e-13)
+                assert_close(curvature[i], expected, rtol=1e-8, atol=1e-13)
 
 
 @pytest.mark.parametrize("shapes", [[0.05, 0.3, 1, 2, 2.5, 4.7, 11.5, 20], [0.01, 2, 300]])
@@ -106,13 +106,13 @@ def test_a_gamma_law_on_many_points(shapes):
     def over_shapes(f):
         return jax.jit(jax.vmap(f, (0, None)))(shapes, 2.0)
 
-    assert_allclose(over_shapes(sides), exact(shapes, 2), rtol=2e-12, atol=1e-280, equal_nan=False)
+    assert_close(over_shapes(sides), exact(shapes, 2), rtol=2e-12, atol=1e-280)
     weights = np.cos(np.arange(2 * x.size)).reshape(2, -1)
     slopes = over_shapes(jax.grad(lambda *p: jnp.sum(weights * sides(*p)), (0, 1)))
     for slope, (a, b) in zip(slopes, 1e-5 * np.eye(2), strict=True):
         change = exact(shapes * (1 + a), 2 + b) - exact(shapes * (1 - a), 2 - b)
         expected = np.sum(weights * change, axis=(1, 2)) / (2 * (shapes * a + b))
-        assert_allclose(slope, expected, rtol=1e-6, atol=1e-8, equal_nan=False)
+        assert_close(slope, expected, rtol=1e-6, atol=1e-8)
 
 
 def test_a_moving_limit_has_the_right_curvature():
@@ -121,7 +121,7 @@ def test_a_moving_limit_has_the_right_curvature():
         return dist.Layer(dist.Exponential(mean=1.0), limit=limit)._moment(2)
 
     curvature = jax.jit(jax.jacfwd(jax.jacfwd(second_moment)))(3.0)
-    assert_allclose(curvature, -4 * np.exp(-3), rtol=1e-11)
+    assert_close(curvature, -4 * np.exp(-3), rtol=1e-11)
 
 
 def test_a_jump_in_a_users_function_moves_its_atom():
@@ -130,7 +130,7 @@ def test_a_jump_in_a_users_function_moves_its_atom():
         law = dist.FromSurvival(lambda x: jnp.where(x < cap, 1.0, (cap / x) ** 5 / 2))
         return trace_functions(law)._moment(2)
 
-    assert_allclose(jax.jit(jax.grad(second_moment))(3.0), 8, rtol=1e-11)
+    assert_close(jax.jit(jax.grad(second_moment))(3.0), 8, rtol=1e-11)
 
 
 def test_parameters_at_zero_have_their_one_sided_derivatives():
@@ -146,7 +146,7 @@ def test_parameters_at_zero_have_their_one_sided_derivatives():
             dist.Mixture([claims, pareto(3.0)], weights=[1 - zero, zero])._mean(),
         ]
 
-    assert_allclose(jax.jit(jax.jacfwd(means))(0.0), [2, -1, 1, 0.5, -1.5], rtol=1e-12)
+    assert_close(jax.jit(jax.jacfwd(means))(0.0), [2, -1, 1, 0.5, -1.5], rtol=1e-12)
 
 
 def average_draw(law):
@@ -160,8 +160,8 @@ def test_draws_move_with_the_weights_of_parts_that_overlap():
 
     slopes = jax.jit(jax.grad(average, (0, 1)))
     near, far = np.exp(0.02 + np.array([0.3, 5.0]))
-    assert_allclose(slopes(0.4, 0.3), [near - np.exp(0.02), 0.4 * near], rtol=0.03)
-    assert_allclose(slopes(0.4, 5.0), [np.nan, 0.4 * far], rtol=0.03)
+    assert_close(slopes(0.4, 0.3), [near - np.exp(0.02), 0.4 * near], rtol=0.03)
+    assert_close(slopes(0.4, 5.0), [np.nan, 0.4 * far], rtol=0.03, nan_ok=True)
     assert np.isnan(slopes(0.0, 0.3)[0])
 
 
@@ -184,7 +184,7 @@ def spliced(p, top):
 )
 def test_draws_do_not_follow_mass_across_a_gap(build, derivative, by_top):
     slopes = jax.jit(derivative(lambda *x: average_draw(build(*x)), (0, 1)))(0.5, 3.0)
-    assert_allclose(slopes, [np.nan, by_top], rtol=0.03)
+    assert_close(slopes, [np.nan, by_top], rtol=0.03, nan_ok=True)
 
 
 def test_draws_follow_a_users_function_unless_it_is_flat():
@@ -195,7 +195,7 @@ def test_draws_follow_a_users_function_unless_it_is_flat():
         return average_draw(dist.FromSurvival(survival))
 
     slope = jax.jit(jax.jacfwd(average))
-    assert_allclose([slope(0.5, 0.0), slope(0.5, 2.0)], [1, np.nan], rtol=0.03)
+    assert_close([slope(0.5, 0.0), slope(0.5, 2.0)], [1, np.nan], rtol=0.03, nan_ok=True)
 
 
 def test_a_quantile_follows_its_atom_or_the_distribution_function():
@@ -204,4 +204,4 @@ def test_a_quantile_follows_its_atom_or_the_distribution_function():
         return dist.Mixture(laws, weights=[0.5, 0.5])._quantile(np.array([0.1, 0.5]))
 
     slopes = jax.jit(jax.jacrev(quantiles))(np.ones(2))
-    assert_allclose(slopes, [[-np.log(0.8), 0], [0, 1]], rtol=1e-12)
+    assert_close(slopes, [[-np.log(0.8), 0], [0, 1]], rtol=1e-12)

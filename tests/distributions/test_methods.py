@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk._core.checks import Status
 from jaxrisk._core.functions import trace_functions
+from tests.strict import assert_close, assert_same
 
 INF = np.inf
 CLAIMS = dist.Exponential(mean=2.0)
@@ -17,10 +17,10 @@ CLAIMS = dist.Exponential(mean=2.0)
 
 def test_limits_at_infinity():
     ends = np.array([-INF, INF])
-    assert_array_equal(CLAIMS.cdf(ends), [0, 1])
-    assert_array_equal(CLAIMS.limited_mean(ends), [-INF, 2])
-    assert_array_equal(CLAIMS.stop_loss(ends), [INF, 0])
-    assert_array_equal(CLAIMS.quantile([0, 1]), [0, INF])
+    assert_same(CLAIMS.cdf(ends), [0, 1])
+    assert_same(CLAIMS.limited_mean(ends), [-INF, 2])
+    assert_same(CLAIMS.stop_loss(ends), [INF, 0])
+    assert_same(CLAIMS.quantile([0, 1]), [0, INF])
 
 
 def test_log_densities():
@@ -38,7 +38,7 @@ def test_log_densities():
         (dist.Spliced(CLAIMS, CLAIMS, threshold=1.0), stats.expon(scale=2).logpdf(x)),
     ]
     got = jax.jit(lambda laws: [law.log_density(x) for law in laws])([law for law, _ in pairs])
-    assert_allclose(got, [expected for _, expected in pairs], rtol=1e-12)
+    assert_close(got, [expected for _, expected in pairs], rtol=1e-12)
 
 
 def test_variances():
@@ -50,27 +50,27 @@ def test_variances():
         dist.Scaled(dist.Pareto(shape=0.5, scale=1.0), factor=0.0),
     ]
     got = jax.jit(lambda laws: [law.variance() for law in laws])(laws)
-    assert_allclose(got, [1e8, 1, 8, INF, 0], rtol=1e-13)
+    assert_close(got, [1e8, 1, 8, INF, 0], rtol=1e-13)
 
 
 def test_a_probability_on_the_edge_of_an_atom_belongs_to_it():
     law, p = dist.Empirical(np.arange(1.0, 11)), np.arange(1, 11) / 10
     got = jax.jit(lambda: [law.quantile(p), dist.Scaled(law, factor=-1.0).quantile(p)])()
-    assert_array_equal(got, [np.arange(1, 11), np.arange(-10, 0)])
+    assert_same(got, [np.arange(1, 11), np.arange(-10, 0)])
 
 
 def test_a_mixture_of_unequal_erlangs_is_phase_type():
     laws = [dist.PhaseType.erlang(shape=4, rate=3.0), CLAIMS]
     initial, generator = jax.jit(dist.Mixture(laws, weights=[0.3, 0.7])._phase_type)()
     expected = 0.3 * stats.gamma(4, scale=1 / 3).sf(1) + 0.7 * np.exp(-0.5)
-    assert_allclose((initial @ linalg.expm(np.asarray(generator))).sum(), expected, rtol=1e-13)
+    assert_close((initial @ linalg.expm(np.asarray(generator))).sum(), expected, rtol=1e-13)
     assert dist.Mixture([CLAIMS, dist.Layer(CLAIMS)], weights=[0.5, 0.5])._phase_type() is None
 
 
 def test_mgf_of_an_unlimited_layer_next_to_its_bound():
     s = 0.4999
     got = jax.jit(dist.Layer(CLAIMS, deductible=3.0).mgf)(s)
-    assert_allclose(got, 1 + np.exp(-1.5) * s / (0.5 - s), rtol=1e-10)
+    assert_close(got, 1 + np.exp(-1.5) * s / (0.5 - s), rtol=1e-10)
 
 
 def test_the_kind_of_a_users_tail_is_recognised():
@@ -79,10 +79,10 @@ def test_the_kind_of_a_users_tail_is_recognised():
         return trace_functions(law)._ends()[1][1:]
 
     end = jax.jit(end)
-    assert_array_equal(end(-2.0, 0.0, 1.0), [2, 0])
-    assert_allclose(end(1.0, 3.0, 1.0), [INF, 3], rtol=1e-4)
-    assert_array_equal(end(0.0, 1.0, 0.95), [INF, 0])
-    assert_array_equal(end(0.0, 1.0, 1.05), [INF, INF])
+    assert_same(end(-2.0, 0.0, 1.0), [2, 0])
+    assert_close(end(1.0, 3.0, 1.0), [INF, 3], rtol=1e-4)
+    assert_same(end(0.0, 1.0, 0.95), [INF, 0])
+    assert_same(end(0.0, 1.0, 1.05), [INF, INF])
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
@@ -90,8 +90,8 @@ def test_only_the_infinite_elements_have_no_derivative(derivative):
     def mgf(mean):
         return dist.Exponential(mean=mean).mgf(jnp.array([0.25, 5.0]))
 
-    assert_allclose(derivative(mgf)(2.0), [1.0, np.nan])
-    assert_allclose(jax.jacfwd(derivative(mgf))(2.0), [1.0, np.nan])
+    assert_close(derivative(mgf)(2.0), [1.0, np.nan], nan_ok=True)
+    assert_close(jax.jacfwd(derivative(mgf))(2.0), [1.0, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
@@ -101,14 +101,14 @@ def test_a_weight_on_an_infinite_mean_has_no_derivative(derivative):
         return dist.Mixture(laws, weights=[1 - weight, weight]).mean()
 
     slopes = jax.jit(derivative(mean, (0, 1)))
-    assert_allclose([slopes(0.0, 2.0), slopes(0.5, 2.0)], [[np.nan, 1], [np.nan, np.nan]])
+    assert_close([slopes(0.0, 2.0), slopes(0.5, 2.0)], [[np.nan, 1], [np.nan, np.nan]], nan_ok=True)
 
 
 def test_under_a_transformation_only_the_bad_element_is_nan():
     mean = jax.value_and_grad(lambda shape: dist.Pareto(shape=shape, scale=1.0).mean())
     values, slopes = jax.jit(jax.vmap(mean))(jnp.array([3.0, -1.0, 1.0]))
-    assert_allclose(values, [0.5, np.nan, INF])
-    assert_allclose(slopes, [-0.25, np.nan, np.nan])
+    assert_close(values, [0.5, np.nan, INF], nan_ok=True)
+    assert_close(slopes, [-0.25, np.nan, np.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_a_steep_fall_in_a_users_function_is_resolved(width, share):
 
     x = np.array([0.0, 2.0, 9.99, 50.0])
     expected = (1 - share) * np.exp(-x) + share * width * np.logaddexp(0, (10 - x) / width)
-    assert_allclose(dist.FromSurvival(survival).stop_loss(x), expected, rtol=1e-10)
+    assert_close(dist.FromSurvival(survival).stop_loss(x), expected, rtol=1e-10)
 
 
 def test_a_users_stop_loss_and_its_slopes_at_a_few_points():
@@ -182,10 +182,10 @@ def test_a_users_stop_loss_and_its_slopes_at_a_few_points():
 
     slopes = jax.jit(jax.vmap(jax.value_and_grad(stop_loss, (0, 1, 2)), (0, None, None)))
     value, (by_x, by_power, by_cap) = slopes(np.array([-2.0, 0.0, 1.0, 5.0]), 2.0, 3.0)
-    assert_allclose(value, [2.75, 0.75, 0.25, 0], rtol=1e-12)
-    assert_allclose(by_x, [-1, -1, -0.25, 0], rtol=1e-10)
-    assert_allclose(by_power, [*[np.log(2) / 2 - 0.75] * 2, -0.25, 0], rtol=1e-10)
-    assert_allclose(by_cap, [1 / 16] * 3 + [0], rtol=1e-10)
+    assert_close(value, [2.75, 0.75, 0.25, 0], rtol=1e-12)
+    assert_close(by_x, [-1, -1, -0.25, 0], rtol=1e-10)
+    assert_close(by_power, [*[np.log(2) / 2 - 0.75] * 2, -0.25, 0], rtol=1e-10)
+    assert_close(by_cap, [1 / 16] * 3 + [0], rtol=1e-10)
 
 
 def test_a_users_function_that_rises_or_is_nan_is_named():

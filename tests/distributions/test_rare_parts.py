@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
 from jaxrisk.distributions._derived.rare_parts import has_shares, revived
+from tests.strict import assert_close
 
 
 def exponential(mean):
@@ -56,14 +56,14 @@ def test_a_part_with_no_weight_is_visible_once_revived(law):
 def test_the_mgf_has_no_derivative_in_the_way_into_too_slow_a_phase(law, slope):
     for mode in jax.jacfwd, jax.jacrev:
         slopes = jax.jit(mode(lambda e, size, s: law(e, size).mgf(s), 0))
-        assert_allclose(slopes(0.0, 2.0, 0.125), slope)
+        assert_close(slopes(0.0, 2.0, 0.125), slope)
         assert np.isnan(slopes(0.0, 10.0, 0.125))
-    assert_allclose(jax.grad(law(0.0, 10.0).mgf)(0.125), 64 / 49)
+    assert_close(jax.grad(law(0.0, 10.0).mgf)(0.125), 64 / 49)
 
 
 def test_an_integral_of_the_tail_sees_a_phase_that_is_never_visited():
     slope = jax.grad(lambda e: dist.Layer(start(e, 1000.0), limit=5000.0).moment(2))(0.0)
-    assert_allclose(slope, 2e6 * (1 - 6 * np.exp(-5)) - 2, rtol=1e-8)
+    assert_close(slope, 2e6 * (1 - 6 * np.exp(-5)) - 2, rtol=1e-8)
 
 
 def test_draws_have_no_derivative_in_the_way_into_a_phase_that_they_never_visit():

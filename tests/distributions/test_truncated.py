@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from jaxrisk import aggregate, ruin, simulate
 from jaxrisk import distributions as dist
+from tests.strict import assert_close, assert_same
 
 CLAIMS = dist.Exponential(mean=2.0)
 
@@ -56,29 +56,29 @@ def test_values_and_gradients_under_jit_and_vmap():
         return values, jax.vmap(pull_back)(jnp.eye(values.size))[0]
 
     for p, values, slopes in zip(rows, *jax.jit(jax.vmap(with_slopes))(rows), strict=True):
-        assert_allclose(values, by_scipy(*p), rtol=1e-9)
+        assert_close(values, by_scipy(*p), rtol=1e-9)
         sizes = np.where(np.isfinite(p), np.abs(p), 1.0)
         changes = [by_scipy(*(p + h)) - by_scipy(*(p - h)) for h in 1e-5 * np.diag(sizes)]
         scale = np.abs(values)[:, None]
         expected = np.transpose(changes) / 2e-5 / scale
-        assert_allclose(slopes * sizes / scale, expected, rtol=1e-6, atol=1e-6)
+        assert_close(slopes * sizes / scale, expected, rtol=1e-6, atol=1e-6)
 
 
 def test_a_narrow_or_remote_law_keeps_its_variance():
     variance = jax.jit(lambda a, b: dist.Truncated(CLAIMS, lower=a, upper=b).variance())
-    assert_allclose(variance(1000.0, np.inf), 4, rtol=1e-11)
-    assert_allclose(variance(1000.0, 1000.5), stats.truncexpon(0.25, scale=2).var(), rtol=1e-10)
+    assert_close(variance(1000.0, np.inf), 4, rtol=1e-11)
+    assert_close(variance(1000.0, 1000.5), stats.truncexpon(0.25, scale=2).var(), rtol=1e-10)
 
 
 def test_higher_moments_of_a_centred_law():
     law = dist.Shifted(dist.Gamma(shape=400.0, scale=1.0), by=-400.0)
-    assert_allclose(jax.jit(lambda: [law.moment(2), law.moment(3)])(), [400, 800], rtol=1e-10)
+    assert_close(jax.jit(lambda: [law.moment(2), law.moment(3)])(), [400, 800], rtol=1e-10)
 
 
 def test_atoms_on_the_bounds_are_kept():
     law = dist.Truncated(dist.Empirical([1.0, 2.0, 3.0, 7.0, 9.0]), lower=2.0, upper=8.0)
-    assert_array_equal(law.quantile([0, 0.3, 0.5, 1]), [2, 2, 3, 7])
-    assert_allclose(law.mean(), 4, rtol=1e-14)
+    assert_same(law.quantile([0, 0.3, 0.5, 1]), [2, 2, 3, 7])
+    assert_close(law.mean(), 4, rtol=1e-14)
 
 
 def test_a_bound_below_the_support_changes_nothing():
@@ -86,8 +86,8 @@ def test_a_bound_below_the_support_changes_nothing():
         laws = CLAIMS, dist.Shifted(CLAIMS, by=-0.1)
         return jnp.stack([dist.Truncated(law, lower=lower).mean() for law in laws])
 
-    assert_allclose(jax.jvp(means, (-1e12,), (1.0,)), [[2, 1.9], [0, 0]], rtol=1e-14)
-    assert_allclose(dist.Truncated(CLAIMS).mean(), 2, rtol=1e-14)
+    assert_close(jax.jvp(means, (-1e12,), (1.0,)), [[2, 1.9], [0, 0]], rtol=1e-14)
+    assert_close(dist.Truncated(CLAIMS).mean(), 2, rtol=1e-14)
 
 
 def test_an_infinite_mean_stays_infinite_unless_it_is_cut_off():
@@ -95,7 +95,7 @@ def test_an_infinite_mean_stays_infinite_unless_it_is_cut_off():
     assert dist.Truncated(heavy, lower=3.0).mean() == np.inf
     assert dist.Truncated(heavy, lower=3.0).variance() == np.inf
     assert dist.Shifted(heavy, by=-3.0).moment(2) == np.inf
-    assert_allclose(dist.Truncated(heavy, upper=1.0).mean(), 2 * np.log(2) - 1, rtol=1e-13)
+    assert_close(dist.Truncated(heavy, upper=1.0).mean(), 2 * np.log(2) - 1, rtol=1e-13)
 
 
 def test_draws_follow_a_bound_unless_it_moves_mass_across_a_gap():
@@ -104,7 +104,7 @@ def test_draws_follow_a_bound_unless_it_moves_mass_across_a_gap():
         laws = [dist.Truncated(law, lower=lower) for law in (CLAIMS, parts)]
         return jnp.stack([law.sample(jax.random.key(0), 100).mean() for law in laws])
 
-    assert_allclose(jax.jit(jax.jacfwd(average))(1.0, 0.5), [1, np.nan], rtol=1e-12)
+    assert_close(jax.jit(jax.jacfwd(average))(1.0, 0.5), [1, np.nan], rtol=1e-12, nan_ok=True)
 
 
 @pytest.mark.parametrize(
@@ -131,16 +131,16 @@ class TestInSolvers:
     def test_ruin(self, law):
         # Below the least claim every claim ruins, so 1 - ψ(u) = (1 - ψ(0)) exp(u / premium).
         u, book = np.array([0.0, 2.0]), ruin.Surplus(premium=8.0, claim_rate=1.0, claims=law)
-        assert_allclose(ruin.probability(book, u), 1 - 3 / 8 * np.exp(u / 8), atol=1e-7)
+        assert_close(ruin.probability(book, u), 1 - 3 / 8 * np.exp(u / 8), atol=1e-7)
 
     def test_total_claims(self, law):
         x, n = 14.0, np.arange(1, 60)
         expected = stats.poisson.pmf(n, 2) @ stats.gamma.sf(x - 3 * n, n, scale=2)
         total = aggregate.CompoundPoisson(rate=2.0, claims=law)
-        assert_allclose(total.survival(x), expected, atol=1e-6)
+        assert_close(total.survival(x), expected, atol=1e-6)
 
     def test_simulation(self, law):
         book = ruin.Surplus(premium=2.0, claim_rate=1.0, claims=law)
         found = simulate.ruin_probability(book, 0.0, horizon=1.0, paths=4000, seed=0)
         # The premium of one year pays for no claim.
-        assert_allclose(found.value, 1 - np.exp(-1), atol=0.03)
+        assert_close(found.value, 1 - np.exp(-1), atol=0.03)

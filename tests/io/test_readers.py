@@ -5,9 +5,9 @@ import datetime
 import numpy as np
 import pytest
 import xlsxwriter
-from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrisk import io, life
+from tests.strict import assert_close, assert_same
 
 AGE, DURATION = ("Age", 0), ("Duration", 1)
 
@@ -82,9 +82,9 @@ BY_ATTAINED_AGE = {60: {1: "", 2: 0.9}, 61: {1: 0.15, 2: 0.2}, 62: {1: "", 2: 0.
 )
 def test_select_and_ultimate(save, text, encoding):
     table = io.read_life_table(save(text, encoding))
-    assert_array_equal(table.select_ages, [60, 61])
-    assert_array_equal(table.select, [[np.nan, 0.2], [0.15, 0.25]])
-    assert_array_equal([table.ages, table.q], [[61, 62, 63], [0.3, 0.4, 1]])
+    assert_same(table.select_ages, [60, 61])
+    assert_same(table.select, [[np.nan, 0.2], [0.15, 0.25]], nan_ok=True)
+    assert_same([table.ages, table.q], [[61, 62, 63], [0.3, 0.4, 1]])
 
 
 def test_a_select_period_of_one_year(save):
@@ -109,7 +109,7 @@ def test_a_table_by_policy_year_holds_at_every_age(save):
 def test_abridged_tables_keep_the_survivors(save, text):
     alive = np.cumprod(1 - io.read_life_table(save(text)).q)
     assert len(alive) == 11
-    assert_allclose(alive[np.array([0, 4, 9, 10])], [0.9, 0.72, 0.36, 0], rtol=1e-14)
+    assert_close(alive[np.array([0, 4, 9, 10])], [0.9, 0.72, 0.36, 0], rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_abridged_tables_keep_the_survivors(save, text):
 )
 def test_the_last_age_group_is_as_wide_as_the_others_show(save, groups):
     q = io.read_life_table(save("age,qx\n" + "".join(f"{x},0.5\n" for x in groups.split()))).q
-    assert_allclose(1 - q, 0.5 ** (1 / np.repeat([1, 4, 5, 5], [1, 4, 5, 5])), rtol=1e-14)
+    assert_close(1 - q, 0.5 ** (1 / np.repeat([1, 4, 5, 5], [1, 4, 5, 5])), rtol=1e-14)
 
 
 @pytest.mark.parametrize("header", ["qx", "qx (%)", "qx (‰)"])
@@ -137,8 +137,8 @@ def test_a_skipped_age_is_filled_only_on_request(save):
     path = save("age,qx\n40,0.1\n42,0.3\n")
     with pytest.raises(ValueError, match=r"age 41.*gaps"):
         io.read_life_table(path)
-    assert_allclose(io.read_life_table(path, gaps="step").q, [0.1, 0.1, 0.3])
-    assert_allclose(io.read_life_table(path, gaps="interpolate").q, [0.1, 0.2, 0.3])
+    assert_close(io.read_life_table(path, gaps="step").q, [0.1, 0.1, 0.3])
+    assert_close(io.read_life_table(path, gaps="interpolate").q, [0.1, 0.2, 0.3])
 
 
 HMD = """Nowhere, Life tables (period 1x1), Males\tLast modified: 1 Jan 2020;  Synthetic
@@ -184,7 +184,7 @@ HMD = """Nowhere, Life tables (period 1x1), Males\tLast modified: 1 Jan 2020;  S
 )
 def test_one_table_in_many_forms(save, text, settings):
     table = io.read_life_table(save(text), **settings)
-    assert_allclose([table.ages, table.q], [[60, 61], [0.4, 1]], rtol=1e-14)
+    assert_close([table.ages, table.q], [[60, 61], [0.4, 1]], rtol=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -227,7 +227,7 @@ def test_a_table_by_duration(save):
     force = io.read_life_table(save(text)).at
     entry, duration = np.array([[40, 40.9, 41, 41, 41, 39, 40], [0.1, 0.5, 0.5, 1.5, 2.5, 1, 3.5]])
     expected = -np.log([1, 0.9**12, 0.8**12, 0.6, np.nan, np.nan, np.nan])
-    assert_allclose(force(entry + duration, duration), expected)
+    assert_close(force(entry + duration, duration), expected, nan_ok=True)
 
 
 def test_improvement_by_age_and_year(save):
@@ -235,9 +235,9 @@ def test_improvement_by_age_and_year(save):
     path = save(xtbml(([AGE, ("Year", 2011)], rates), content="Projection Scale"))
     factor = io.read_improvement(path, base_year=2011)
     found = [factor(60.5, year) for year in (2009.0, 2010.0, 2011.0, 2011.5, 2015.0)]
-    assert_allclose(found, [np.nan, 1 / 0.99, 1, 0.98**0.5, 0.98 * 0.97**3])
+    assert_close(found, [np.nan, 1 / 0.99, 1, 0.98**0.5, 0.98 * 0.97**3], nan_ok=True)
     assert np.isnan(factor(61.0, 2012.0))
-    assert_allclose(io.read_improvement(path, base_year=2020)(60.0, 2022.0), 0.97**2)
+    assert_close(io.read_improvement(path, base_year=2020)(60.0, 2022.0), 0.97**2)
 
 
 def test_the_title_of_a_scale_gives_the_unit_of_figures_that_need_one(save):
@@ -246,7 +246,7 @@ def test_the_title_of_a_scale_gives_the_unit_of_figures_that_need_one(save):
         return io.read_improvement(path, base_year=2020, **settings)(70.5, 2021.0)
 
     found = [factor("1.5"), factor("0.2%"), factor("0.2", unit="percent")]
-    assert_allclose(found, [0.985, 0.998, 0.998], rtol=1e-14)
+    assert_close(found, [0.985, 0.998, 0.998], rtol=1e-14)
     with pytest.raises(ValueError, match=r"The title gives one.*Set unit"):
         factor("0.2")
 
@@ -254,7 +254,7 @@ def test_the_title_of_a_scale_gives_the_unit_of_figures_that_need_one(save):
 def test_a_negative_scale_is_read_as_changes(save):
     path = save(xtbml(([AGE], {60: -0.01, 61: -0.02}), content="Projection Scale"))
     with pytest.warns(UserWarning, match="mostly negative"):
-        assert_allclose(io.read_improvement(path, base_year=2000)(61.0, 2002.0), 0.98**2)
+        assert_close(io.read_improvement(path, base_year=2000)(61.0, 2002.0), 0.98**2)
 
 
 @pytest.mark.parametrize(
@@ -282,7 +282,7 @@ def test_a_negative_scale_is_read_as_changes(save):
 def test_one_curve_in_many_forms(save, text, settings):
     curve = io.read_curve(save(text), **settings)
     assert isinstance(curve, life.SpotCurve)
-    assert_allclose([curve.maturities, curve.annual], [[1, 2], [0.02, 0.03]])
+    assert_close([curve.maturities, curve.annual], [[1, 2], [0.02, 0.03]])
 
 
 def test_forward_forces(save):

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -74,7 +74,7 @@ def differentiated_windows():
 def test_any_window_is_exact_and_differentiable(x, differentiated_windows):
     x = np.array(x)
     slopes, values = differentiated_windows(x)
-    assert_allclose(values[:2], exact_windows(x), rtol=1e-7, atol=1e-9)
+    assert_close(values[:2], exact_windows(x), rtol=1e-7, atol=1e-9)
     # An instalment has a kink where an edge is a whole number of periods. Either side is right.
     for place in range(5):
         sides = np.array([slope(exact_windows, x, place, step) for step in (1e-6, -1e-6)])
@@ -126,12 +126,12 @@ def test_a_hazard_may_be_infinite_at_duration_zero():
     solve = jax.jit(jax.jacrev(lambda x: (weibull(x),) * 2, has_aux=True))
     for x in np.array([[0.5, 0.25], [0.2, 0.0], [0.9, 0.01], [1.5, 0.0], [4.0, 0.5]]):
         slopes, values = solve(x)
-        assert_allclose(values, exact_weibull(x), rtol=1e-7)
-        assert_allclose(slopes[:, 0], slope(exact_weibull, x, 0), rtol=1e-5, atol=1e-7)
+        assert_close(values, exact_weibull(x), rtol=1e-7)
+        assert_close(slopes[:, 0], slope(exact_weibull, x, 0), rtol=1e-5, atol=1e-7)
         shape, waiting = x
         entered = -SICK / (SICK + FORCE) * np.expm1(-(SICK + FORCE) * (5 - waiting))
         lost = np.exp(-FORCE * waiting - waiting**shape) * np.array([entered, 1])
-        assert_allclose(slopes[:, 1], -lost, rtol=1e-6)
+        assert_close(slopes[:, 1], -lost, rtol=1e-6)
 
 
 class TestHiddenStates:
@@ -183,7 +183,7 @@ class TestHiddenStates:
         hidden = life.reserve(*self.model(["fast", "slow"]), t, ["well", "fast", "slow"], 0, 70)
         well, fast, slow = np.moveaxis(hidden, -1, 0)
         sick = slow + self.fast_share(duration) * (fast - slow)
-        assert_allclose(found, np.stack(np.broadcast_arrays(well, sick, 0), -1), atol=2e-5)
+        assert_close(found, np.stack(np.broadcast_arrays(well, sick, 0), -1), atol=2e-5)
 
 
 def test_cash_flows_with_a_refund_of_the_reserve():
@@ -199,7 +199,7 @@ def test_cash_flows_with_a_refund_of_the_reserve():
     years = [0.5, 1], [1, 1.25, 2], [2, 3]
     for place, found in enumerate(flows.values()):
         expected = [quad(lambda t, place=place: paid(t)[place], *year) for year in years]
-        assert_allclose(found, expected, rtol=1e-7)
+        assert_close(found, expected, rtol=1e-7)
 
 
 AGES, EDGES = np.arange(38.0, 45), np.array([0, 0.1, 0.5, 2, 12])
@@ -249,7 +249,7 @@ def test_rates_by_age_at_entry_and_claims_that_run_on(ending):
 
     x = np.array([40.0, 3.0, 1.0])  # The term and the end of the claims tie with birthdays.
     slopes, found = jax.jacfwd(values, has_aux=True)(x)
-    assert_allclose(found, exact_claims(x), rtol=1e-7)
+    assert_close(found, exact_claims(x), rtol=1e-7)
     for place in range(3):
         sides = np.array([slope(exact_claims, x, place, step) for step in (1e-5, -1e-5)])
         assert np.isclose(slopes[:, place], sides, rtol=1e-5, atol=1e-8).any(0).all(), place
@@ -263,7 +263,7 @@ def test_a_jump_along_a_curve_has_a_value_but_no_derivative():
         return life.reserve(policy, basis, t=1.0, duration=0.1)
 
     found, derivative = jax.value_and_grad(value)(0.2)
-    assert_allclose(found, quad(lambda t: np.exp(-0.53 * t), 0.375, 2), rtol=1e-7)
+    assert_close(found, quad(lambda t: np.exp(-0.53 * t), 0.375, 2), rtol=1e-7)
     assert np.isnan(derivative)
 
 
@@ -276,7 +276,7 @@ def test_moments_with_recovery_and_relapse():
         return life.present_value(policy, basis, premium=0.9).central_moment(4)
 
     table = life.DurationTable(durations=[0, 0.3, np.inf], force=[1.5, 1.5])
-    assert_allclose(fourth(table), fourth(1.5), rtol=1e-7)
+    assert_close(fourth(table), fourth(1.5), rtol=1e-7)
 
 
 def test_bad_numbers_are_named():

@@ -3,10 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, linalg, stats
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 INTEREST = life.Interest(force=0.03)
 SICKNESS = {("well", "sick"): 0.4, ("sick", "well"): 1.5}
@@ -22,12 +22,12 @@ def test_a_contract_ends_at_the_third_claim():
     basis = life.Basis(jumps.intensities, INTEREST)
     third = life.Exit(within=jumps.states(counts=range(3)))
     law, times = stats.gamma(3, scale=2), np.array([0, 1, 8])
-    assert_allclose(third.cdf(policy, basis, times), law.cdf(times), rtol=1e-8)
+    assert_close(third.cdf(policy, basis, times), law.cdf(times), rtol=1e-8)
 
     annuity = integrate.quad(lambda t: np.exp(-0.03 * t) * law.sf(t), 0, 8)[0]
     final = integrate.quad(lambda t: np.exp(-0.03 * t) * law.pdf(t) * (10 + t), 0, 8)[0]
     found = life.solve(*third.apply(policy, basis, lambda t: 10 + t)).payments
-    assert_allclose(list(found.values()), [0.5 * annuity, annuity, final], rtol=1e-8)
+    assert_close(list(found.values()), [0.5 * annuity, annuity, final], rtol=1e-8)
 
 
 def test_rates_and_payments_follow_the_count():
@@ -42,7 +42,7 @@ def test_rates_and_payments_follow_the_count():
     system -= np.diag(system.sum(1) + 0.03 * (np.arange(6) < 5))
     system[[1, 3], 5] = 2, 1
     found = life.reserve(policy, life.Basis(claims.intensities, INTEREST))
-    assert_allclose(found, linalg.expm(5 * system)[0, 5], rtol=1e-8)
+    assert_close(found, linalg.expm(5 * system)[0, 5], rtol=1e-8)
 
 
 def test_the_time_of_a_first_long_claim():
@@ -65,9 +65,9 @@ def test_the_time_of_a_first_long_claim():
         return life.Exit(durations={"sick": limit}).cdf(policy, basis, at=np.array([0.5, 2.0, 3.7]))
 
     found, slopes = jax.jvp(cdf, (1.0,), (1.0,))
-    assert_allclose(found, [exact(t) for t in (0.5, 2.0, 3.7)], rtol=1e-7, atol=1e-11)
+    assert_close(found, [exact(t) for t in (0.5, 2.0, 3.7)], rtol=1e-7, atol=1e-11)
     expected = [(exact(t, 1 + 1e-6) - exact(t, 1 - 1e-6)) / 2e-6 for t in (0.5, 2.0, 3.7)]
-    assert_allclose(slopes, expected, rtol=1e-5)
+    assert_close(slopes, expected, rtol=1e-5)
 
 
 def test_moving_on_at_a_duration_is_a_waiting_period():
@@ -81,7 +81,7 @@ def test_moving_on_at_a_duration_is_a_waiting_period():
     yearly = sum(np.exp(-0.03 * t) * sick_for(t, 0.7) for t in range(4))
     entries = integrate.quad(lambda s: np.exp(-0.03 * s) * 0.4 * (1 - sick_for(s, 0)), 0, 3.3)[0]
     expected = [yearly, entries * np.exp(-1.53 * 0.7)]
-    assert_allclose([x[0, 0] for x in found.payments.values()], expected, rtol=1e-7)
+    assert_close([x[0, 0] for x in found.payments.values()], expected, rtol=1e-7)
     assert found.payments["benefits[0]"][1, 1] > 1  # On the limit, the move comes first.
 
 

@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-from numpy.testing import assert_allclose
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 AGES = np.arange(40, 101)
 Q = np.append(0.002 * 1.09 ** np.arange(60), 1.0)
@@ -32,10 +32,10 @@ def by_hand(age, t):
 def test_a_policy_in_force_differs_from_a_new_one_at_the_same_age():
     t = np.arange(16) % 4
     found = annuities(45 - t, t, 0, 70)
-    assert_allclose(found, [by_hand(45 - x, x) for x in t], rtol=1e-8)
+    assert_close(found, [by_hand(45 - x, x) for x in t], rtol=1e-8)
     new, one_year, two_years, three_years = found[:4]
     assert new > one_year + 1e-3 > two_years + 2e-3
-    assert_allclose(two_years, three_years, rtol=1e-8)  # The selection has worn off.
+    assert_close(two_years, three_years, rtol=1e-8)  # The selection has worn off.
 
 
 def test_no_deferred_annuity_is_negative():
@@ -44,4 +44,4 @@ def test_no_deferred_annuity_is_negative():
     assert (deferred >= 0).all()
     assert (np.diff(deferred) <= 0).all()
     assert (deferred[start > 55] == 0).all()  # The table has closed.
-    assert_allclose(deferred + temporary, by_hand(45, 0), rtol=1e-8)
+    assert_close(deferred + temporary, by_hand(45, 0), rtol=1e-8)

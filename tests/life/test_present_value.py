@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from scipy.linalg import expm
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -54,20 +55,20 @@ def test_moments_and_their_gradient():
     assert loss().central_moment(4) == pytest.approx(float(central(4)), rel=1e-10)
     point = jnp.array([MU, DELTA, TERM])
     slope = jax.jit(jax.grad(lambda x: loss(*x).variance()))(point)
-    np.testing.assert_allclose(slope, jax.jit(jax.grad(lambda x: central(2, *x)))(point), rtol=1e-8)
+    assert_close(slope, jax.jit(jax.grad(lambda x: central(2, *x)))(point), rtol=1e-8)
 
 
 def test_benefits_times_c_give_variance_times_c_squared_and_a_bad_one_spoils_no_other():
     factors = jnp.array([1.0, 1e-9, 3e11, 0.0, jnp.nan])
     found = jax.vmap(lambda c: loss(amount=c, rate=0.05 * c).variance())(factors)
-    np.testing.assert_allclose(found, central(2) * factors**2, rtol=1e-10)
+    assert_close(found, central(2) * factors**2, rtol=1e-10, nan_ok=True)
 
 
 def test_whole_life_cover_at_zero_interest_is_one_for_certain():
     table = life.LifeTable(ages=[40, 41, 42], q=[0.1, 0.5, 1.0], fractional="uniform_deaths")
     whole = loss(table, 0.0, 5.0, rate=0.0)
     assert whole.mean() == pytest.approx(1, abs=1e-9)
-    np.testing.assert_allclose(whole.cdf([1 - 1e-8, 1]), [0, 1], atol=1e-8)
+    assert_close(whole.cdf([1 - 1e-8, 1]), [0, 1], atol=1e-8)
 
 
 def test_hattendorff_with_a_refund():
@@ -83,10 +84,8 @@ def test_hattendorff_with_a_refund():
     )
     parts = life.present_value(policy, basis).variance_parts()
     growth = np.diff(np.exp((MU - 0.1) * np.array([0, 1, 2, 2.5]))) / (MU - 0.1)
-    np.testing.assert_allclose(
-        parts["alive", "dead"], MU * np.exp(-5 * (MU + DELTA)) * growth, 1e-10
-    )
-    np.testing.assert_allclose(parts["alive", "lapsed"], 0, atol=1e-20)
+    assert_close(parts["alive", "dead"], MU * np.exp(-5 * (MU + DELTA)) * growth, 1e-10)
+    assert_close(parts["alive", "lapsed"], 0, atol=1e-20)
 
 
 def test_tail_expectation_and_its_gradient_on_and_off_an_atom():
@@ -104,7 +103,7 @@ def test_tail_expectation_and_its_gradient_on_and_off_an_atom():
             point, levels[k], on_atom
         )
         assert found[k] == pytest.approx(float(value), rel=1e-9)
-        np.testing.assert_allclose(slopes[k], slope, rtol=1e-7, atol=1e-14)
+        assert_close(slopes[k], slope, rtol=1e-7, atol=1e-14)
 
 
 def test_the_cdf_has_no_derivative_at_a_moving_atom():
@@ -113,7 +112,7 @@ def test_the_cdf_has_no_derivative_at_a_moving_atom():
 
     point, atom = jnp.array([MU, DELTA]), outcomes()[0][-1]
     off, on = jax.jit(jax.jacfwd(lambda x: loss(*x).cdf(jnp.array([0.5, atom]))))(point)
-    np.testing.assert_allclose(off, jax.jit(jax.grad(exact))(point), rtol=1e-8)
+    assert_close(off, jax.jit(jax.grad(exact))(point), rtol=1e-8)
     assert np.isnan(on[1])
 
 
@@ -129,7 +128,7 @@ def cycle(a, b, *, delta=0.0, lump=0.0, rate=0.0, yearly=0.0, term=10.0):
 
 def test_a_count_of_claims_is_poisson():
     x = np.array([-np.inf, 0, 0.5, 1, 3 - 1e-7, 3, np.inf])
-    np.testing.assert_allclose(cycle(0.3, 0.3, lump=1.0).cdf(x), stats.poisson.cdf(x, 3), atol=1e-8)
+    assert_close(cycle(0.3, 0.3, lump=1.0).cdf(x), stats.poisson.cdf(x, 3), atol=1e-8)
 
 
 def time_sick(x, recovery):
@@ -140,16 +139,14 @@ def time_sick(x, recovery):
 @pytest.mark.parametrize(("recovery", "unit"), [(1.0, 1.0), (8.0, 0.3)])
 def test_the_time_spent_sick(recovery, unit):
     x = unit * np.array([0, 0.1, 0.5, 1, 2, 3, 5])
-    np.testing.assert_allclose(
-        cycle(0.1, recovery, rate=1.0).cdf(x), time_sick(x, recovery), atol=1e-5
-    )
+    assert_close(cycle(0.1, recovery, rate=1.0).cdf(x), time_sick(x, recovery), atol=1e-5)
 
 
 def test_the_gradient_of_the_time_spent_sick():
     x = np.array([0, 0.7, 3])
     slope = jax.jit(jax.jacrev(lambda recovery: cycle(0.1, recovery, rate=1.0).cdf(x)))(1.0)
     exact = (time_sick(x, 1 + 1e-5) - time_sick(x, 1 - 1e-5)) / 2e-5
-    np.testing.assert_allclose(slope, exact, atol=1e-7)
+    assert_close(slope, exact, atol=1e-7)
 
 
 def test_yearly_payments_with_recovery_against_every_path():
@@ -161,7 +158,7 @@ def test_yearly_payments_with_recovery_against_every_path():
     )
     x = np.array([0, values[1], values[1] - 1e-7, values[5], values[5] - 1e-7, values[7], 2.5])
     found = cycle(0.2, 1.0, delta=DELTA, yearly=1.0, term=8.0).cdf(x)
-    np.testing.assert_allclose(found, (values <= x[:, None] + 1e-12) @ masses, atol=1e-7)
+    assert_close(found, (values <= x[:, None] + 1e-12) @ masses, atol=1e-7)
 
 
 def test_an_unreachable_tolerance_is_refused():
@@ -177,7 +174,7 @@ def test_random_interest_against_the_matrix_exponential():
     exact = [
         np.exp(-10 * MU) * expm(10 * (generator - k * np.diag(forces)))[1].sum() for k in (1, 3)
     ]
-    np.testing.assert_allclose([found.mean(), found.moment(3)], exact, rtol=1e-9)
+    assert_close([found.mean(), found.moment(3)], exact, rtol=1e-9)
     with pytest.raises(ValueError, match="only the moments"):
         found.cdf(0.5)
 

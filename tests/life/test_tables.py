@@ -6,6 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 AGES, Q = np.arange(60, 65), np.array([0.1, 0.2, 0.3, 0.5, 1.0])
 INTEREST = life.Interest(annual=0.04)
@@ -38,7 +39,7 @@ def test_a_table_that_closes(fractional, factor, age, term):
     annuity = quad(alive, 0, 65 - age, points=AGES[age < AGES] - age, epsabs=1e-12)[0]
     expected = sum(map(alive, range(int(np.ceil(term))))), 1 + np.log(V) * annuity
     assert found.status.message() == ""
-    np.testing.assert_allclose(list(found.payments.values()), expected, rtol=1e-8)
+    assert_close(list(found.payments.values()), expected, rtol=1e-8)
 
 
 def test_select_rows_empty_cells_and_policies_in_force():
@@ -67,7 +68,7 @@ def test_derivatives_at_whole_ages_are_from_the_left():
     found = slopes({"age": 61.0, "term": 2.0, "q": Q})
     assert found["age"] == pytest.approx(value * (force[0] - force[2]), rel=1e-8)
     assert found["term"] == pytest.approx(value * (np.log(V) - force[2]), rel=1e-8)
-    np.testing.assert_allclose(found["q"], [0, -value / 0.8, -value / 0.7, 0, 0], rtol=1e-8)
+    assert_close(found["q"], [0, -value / 0.8, -value / 0.7, 0, 0], rtol=1e-8)
     # There is nothing to the left of the first age, and no derivative in a q of one.
     assert np.isnan(slopes({"age": 60.0, "term": 2.0, "q": Q})["age"])
     found = slopes({"age": 60.0, "term": 5.0, "q": Q})
@@ -96,5 +97,5 @@ def test_cash_flows_put_certain_deaths_in_their_own_year():
     basis = life.Basis({("alive", "dead"): life.LifeTable(ages=AGES, q=Q)}, INTEREST)
     claims, annuity = life.cash_flows(policy, basis).values()
     alive = np.cumprod([1, *(1 - Q)])
-    np.testing.assert_allclose(annuity, alive, rtol=1e-9)
-    np.testing.assert_allclose(claims, alive * np.append(Q, 0), rtol=1e-9)
+    assert_close(annuity, alive, rtol=1e-9)
+    assert_close(claims, alive * np.append(Q, 0), rtol=1e-9)

@@ -5,6 +5,7 @@ import pytest
 
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Status, between, checked, positive, reported
+from tests.strict import assert_same
 
 
 def core(rate, cap):
@@ -23,12 +24,12 @@ def test_concrete_failure_names_field_and_value(bad):
 
 def test_only_the_bad_row_is_nan_in_value_and_every_derivative():
     rates = jnp.array([1.0, -1.0, 3.0])
-    np.testing.assert_array_equal(jax.jit(jax.vmap(square))(rates), [1, np.nan, 9])
+    assert_same(jax.jit(jax.vmap(square))(rates), [1, np.nan, 9], nan_ok=True)
     for derivative in (jax.grad, jax.jacfwd):
         by_rate, by_cap = jax.vmap(derivative(square, (0, 1)))(rates, jnp.full(3, 10.0))
-        np.testing.assert_array_equal(by_rate, [2, np.nan, 6])
-        np.testing.assert_array_equal(by_cap, [0, np.nan, 0])
-    np.testing.assert_array_equal(jax.vmap(jax.hessian(square))(rates), [2, np.nan, 2])
+        assert_same(by_rate, [2, np.nan, 6], nan_ok=True)
+        assert_same(by_cap, [0, np.nan, 0], nan_ok=True)
+    assert_same(jax.vmap(jax.hessian(square))(rates), [2, np.nan, 2], nan_ok=True)
     assert np.isnan(jax.grad(square)(-1.0))
 
 

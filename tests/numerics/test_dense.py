@@ -10,6 +10,7 @@ import pytest
 
 import jaxrisk
 from jaxrisk._numerics.dense import linear_solve
+from tests.strict import assert_close
 
 
 @pytest.mark.parametrize(("count", "size"), [(0, 3), (5, 3), (30, 20), (3, 50)])
@@ -25,7 +26,7 @@ def test_batches_and_their_derivatives_match_jax(count, size):
     for x, y in zip(
         *map(jax.tree.leaves, map(found, (linear_solve, jnp.linalg.solve))), strict=True
     ):
-        np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-15)
+        assert_close(x, y, rtol=1e-9, atol=1e-15)
 
 
 def test_the_package_has_no_other_solve():
@@ -46,7 +47,7 @@ def reserve(rate):
 
 rates = np.linspace(50, 100, 4000)
 found = sweep.run(reserve, rates, progress=False).value
-np.testing.assert_allclose(found, 5 - 1 / (4 * rates), rtol=1e-8)
+assert_close(found, 5 - 1 / (4 * rates), rtol=1e-8)
 """
 
 

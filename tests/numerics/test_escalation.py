@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk._core.checks import Check, Status
 from jaxrisk._numerics.escalation import Attempt, escalate
+from tests.strict import assert_close
 
 
 def function(shared, x):
@@ -40,7 +40,7 @@ def test_each_point_stops_at_its_own_stage():
     found, stage = escalate(STAGES, SHARED, jnp.array([0.5, 2.0, 9.0]))
     assert stage.tolist() == [0, 1, 1]
     assert [found.status.message(i) for i in range(3)] == ["", "", "9 is above 5.0."]
-    assert_allclose(found.value[:2], function(SHARED, jnp.array([0.5, 2.0])))
+    assert_close(found.value[:2], function(SHARED, jnp.array([0.5, 2.0])))
 
 
 def test_a_stage_that_is_not_needed_is_not_traced():
@@ -60,4 +60,4 @@ def test_derivatives_under_jit_and_nested_vmap(derive):
         return jax.jit(jax.vmap(jax.vmap(derive(f, (0, 1)), (None, 0)), (None, 0)))(SHARED, x)
 
     for found, expected in zip(*map(jax.tree.leaves, map(batched, (solve, function))), strict=True):
-        assert_allclose(found, expected, atol=1e-12, equal_nan=False)
+        assert_close(found, expected, atol=1e-12)

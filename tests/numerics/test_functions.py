@@ -9,6 +9,7 @@ import pytest
 from jaxrisk._core.checks import Status, checked
 from jaxrisk._core.functions import Function
 from jaxrisk._numerics.breaks import find_breaks
+from tests.strict import assert_close, assert_same
 
 
 def test_new_closed_over_numbers_are_seen_and_do_not_recompile():
@@ -43,7 +44,7 @@ def test_a_callable_pytree_keeps_its_leaves():
 def test_used_arguments_are_known():
     f = Function.of(lambda t, r: 1 + jnp.maximum(r, 2), "f", 2)
     assert (f.uses(0), f.uses(1), f.has_switches(0), f.has_switches(1)) == (0, 1, 0, 1)
-    np.testing.assert_array_equal(Function.of(lambda t: 3, "f", 1)(jnp.zeros(2)), [3, 3])
+    assert_same(Function.of(lambda t: 3, "f", 1)(jnp.zeros(2)), [3, 3])
 
 
 @pytest.mark.parametrize(
@@ -63,12 +64,12 @@ def test_breaks_are_found_with_their_derivatives():
     def breaks(b):
         return breaks_of(lambda x: jnp.where(x**2 < b, 1.0, jnp.clip(x, 0, 3)), 3)
 
-    np.testing.assert_allclose(breaks(4.0), [2, 3, np.inf])
-    np.testing.assert_allclose(jax.jit(jax.jacrev(breaks))(4.0), [0.25, 0, 0])
-    np.testing.assert_allclose(breaks_of(jnp.floor, 4), [1, 2, 3, np.inf])
+    assert_close(breaks(4.0), [2, 3, np.inf])
+    assert_close(jax.jit(jax.jacrev(breaks))(4.0), [0.25, 0, 0])
+    assert_close(breaks_of(jnp.floor, 4), [1, 2, 3, np.inf])
     knots = jnp.array([0.5, 0.51, 2.0])
     found = breaks_of(lambda x: jnp.interp(x, knots, knots**2), 4)
-    np.testing.assert_allclose(found, [0.5, 0.51, 2, np.inf])
+    assert_close(found, [0.5, 0.51, 2, np.inf])
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_breaks_are_found_with_their_derivatives():
     ],
 )
 def test_breaks_are_found_within_searches_and_branches(function):
-    np.testing.assert_allclose(breaks_of(function, 3), [1, 2, np.inf])
+    assert_close(breaks_of(function, 3), [1, 2, np.inf])
 
 
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
@@ -90,8 +91,8 @@ def test_only_what_parts_two_tied_breaks_has_no_derivative(jacobian):
         return breaks_of(lambda x: size * (x + shift >= a) + (x + shift >= b), 1)[0]
 
     slopes = jax.jit(jacobian(first, (0, 1, 2, 3)))
-    np.testing.assert_allclose(slopes(2.0, 2.0, 0.5, 3.0), [np.nan, np.nan, -1, 0])
-    np.testing.assert_allclose(slopes(2.0, 2.5, 0.5, 3.0), [1, 0, -1, 0])
+    assert_close(slopes(2.0, 2.0, 0.5, 3.0), [np.nan, np.nan, -1, 0], nan_ok=True)
+    assert_close(slopes(2.0, 2.5, 0.5, 3.0), [1, 0, -1, 0])
     assert jacobian(lambda a: first(a, a, 0.5, 3.0))(2.0) == 1
     assert np.isnan(jacobian(lambda b: first(2.0, b, 0.5, 3.0))(2.0))
 

@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
 from tests.ruin.test_environments import TWO, U, regimes, surplus, switching
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -28,7 +28,7 @@ def test_many_small_claims_with_interest_approach_their_diffusion():
             investment=ruin.Growth(drift=0.1, volatility=0.2),
         )
         smooth = ruin.probability(ruin.diffusion_model(model), U)
-        assert_allclose(smooth, exact.paulsen(0.5, 2**0.5, 0.1, 0.2, U), rtol=0, atol=1e-8)
+        assert_close(smooth, exact.paulsen(0.5, 2**0.5, 0.1, 0.2, U), rtol=0, atol=1e-8)
         return np.abs(ruin.probability(model, U) - smooth).max()
 
     assert order([1e3, 1e5], [error(1e3), error(1e5)]) == pytest.approx(0.5, abs=0.02)
@@ -82,9 +82,9 @@ def test_mixed_poisson_averages_over_the_mixing_law():
     mixing = dist.Discrete(values=[0.5, 1.5], probabilities=[0.7, 0.3])
     model = ruin.mixed_poisson(surplus(1.25, 1.0, 1.0, 0.5), mixing=mixing)
     expected = 0.7 * exact.regimes(1.25, 0.5, 1, 0.5, 0, U)[0] + 0.3
-    assert_allclose(ruin.probability(model, U), expected, rtol=0, atol=1e-8)
+    assert_close(ruin.probability(model, U), expected, rtol=0, atol=1e-8)
     smooth = ruin.diffusion_model(model)
-    assert_allclose(ruin.probability(smooth, U), 0.7 * np.exp(-1.2 * U) + 0.3, rtol=0, atol=1e-8)
+    assert_close(ruin.probability(smooth, U), 0.7 * np.exp(-1.2 * U) + 0.3, rtol=0, atol=1e-8)
     assert ruin.averaged(model).claim_rate == pytest.approx(0.8)
 
 
@@ -128,7 +128,7 @@ def test_theorem_14_fails_if_the_volatility_falls_as_the_claim_rate_rises():
     generator, rates, volatilities = switching(1.0, 1.0), np.array([0.2, 0.8]), np.array([2, 0.5])
     started, average = weighted_by_variance(generator, rates, volatilities)
     each = exact.regimes([1, 1], rates, [1, 1], volatilities, np.asarray(generator), U)
-    assert_allclose(found := ruin.probability(started, U), started.initial @ each, atol=1e-7)
+    assert_close(found := ruin.probability(started, U), started.initial @ each, atol=1e-7)
     assert np.any(found < ruin.probability(average, U) - 1e-4)
 
 

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, linalg, optimize, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -34,12 +34,12 @@ def gamma_exact(shape, premium, u=U):
 def test_gamma_waits(shape, premium):
     root, expected = gamma_exact(shape, premium)
     assert ruin.adjustment_coefficient(gamma_waits(shape, premium)) == pytest.approx(root, rel=1e-9)
-    assert_allclose(ruin.probability(gamma_waits(shape, premium), U), expected, rtol=0, atol=1e-7)
+    assert_close(ruin.probability(gamma_waits(shape, premium), U), expected, rtol=0, atol=1e-7)
 
 
 def test_gradient_premium_and_tilt_with_gamma_waits():
     found = jax.grad(lambda x: ruin.probability(gamma_waits(*x), 5.0))((0.5, 1.4))
-    assert_allclose(found, exact.differences(lambda x: gamma_exact(*x, 5.0)[1], (0.5, 1.4)), 1e-6)
+    assert_close(found, exact.differences(lambda x: gamma_exact(*x, 5.0)[1], (0.5, 1.4)), 1e-6)
     premium = float(ruin.premium(gamma_waits(0.5, 1.0), 20.0, target=0.01))
     assert gamma_exact(0.5, premium, 20.0)[1] == pytest.approx(0.01, rel=1e-5)
     root, other = gamma_exact(0.5, 1.4)[0], ruin.tilted(gamma_waits(0.5, 1.4))
@@ -68,7 +68,7 @@ def test_heavy_waits_with_phase_type_claims():
         ladder = (initial @ vectors * laplace @ np.linalg.inv(vectors)).real
     expected = [ladder @ linalg.expm((within + np.outer(exits, ladder)) * u).sum(axis=1) for u in U]
     model = ruin.Renewal(premium=1.5, waits=dist.Pareto(shape=2.5, scale=1.5), claims=claims)
-    assert_allclose(ruin.probability(model, U), expected, rtol=0, atol=1e-7)
+    assert_close(ruin.probability(model, U), expected, rtol=0, atol=1e-7)
 
 
 def test_unequal_erlang_waits_at_a_one_percent_loading():
@@ -79,7 +79,7 @@ def test_unequal_erlang_waits_at_a_one_percent_loading():
         return 0.5 / (1 + s / 2) + 0.5 / (1 + 0.75 * s) ** 2
 
     assert ruin.loading(model) == pytest.approx(0.01)
-    assert_allclose(
+    assert_close(
         ruin.probability(model, 10 * U), with_exponential_claims(laplace, 1.01, 10 * U)[1], 0, 1e-7
     )
 
@@ -88,7 +88,7 @@ def test_unequal_erlang_waits_at_a_one_percent_loading():
         return (1 - root) * np.exp(-root * U)
 
     found = ruin.probability(model, U, 3.0, elements=16)
-    assert_allclose(found, exact.by_horizon(discounted, 3.0), rtol=0, atol=1e-7)
+    assert_close(found, exact.by_horizon(discounted, 3.0), rtol=0, atol=1e-7)
 
 
 def test_both_routes_agree_for_heavy_claims():
@@ -97,7 +97,7 @@ def test_both_routes_agree_for_heavy_claims():
         premium=1.3, waits=dist.PhaseType.erlang(shape=2, rate=2.0), claims=claims
     )
     found = ruin.probability(gamma_waits(2.0, 1.3, claims), U)
-    assert_allclose(found, ruin.probability(by_phases, U), rtol=0, atol=1e-7)
+    assert_close(found, ruin.probability(by_phases, U), rtol=0, atol=1e-7)
 
 
 def markov_cox(stationary=False, claims=CLAIMS):
@@ -122,7 +122,7 @@ def test_markov_cox_is_a_regime_model(stationary, start):
     decaying = np.argsort(values)[:2]
     weights = start @ vectors[:2, decaying] * np.linalg.solve(vectors[2:, decaying], [1, 1])
     model = markov_cox(stationary)
-    assert_allclose(
+    assert_close(
         ruin.probability(model, U), weights @ np.exp(np.outer(values[decaying], U)), 0, 1e-8
     )
     assert ruin.adjustment_coefficient(model) == pytest.approx(-values[decaying[1]], rel=1e-10)

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
+from tests.strict import assert_close, assert_same
 
 U = np.array([0.0, 0.5, 2.5, 10.0, 100.0])
 
@@ -33,9 +33,9 @@ def test_light_tail_is_relatively_accurate_in_any_units(seed):
     u = np.array([0, 1, 5, 15, 25]) / (1 / mean - rate / premium)
     found = ruin.solve(book(premium, rate, mean), u)
     expected = exact.exponential(premium, rate, mean, u)
-    assert_allclose(found.value, expected, rtol=1e-6)
+    assert_close(found.value, expected, rtol=1e-6)
     assert np.all(np.abs(found.value - expected) <= found.error + 1e-10)
-    assert_allclose(
+    assert_close(
         found.mesh_values[0], exact.exponential(premium, rate, mean, found.mesh_capitals), atol=1e-8
     )
 
@@ -47,7 +47,7 @@ def test_pareto_matches_laplace_inversion(shape):
     expected = exact.by_transform(
         1.1 * mean, 1, mean, lambda s: mpmath.exp(s) * mpmath.expint(shape, s), u
     )
-    assert_allclose(ruin.probability(model, u), expected, rtol=0, atol=1e-8)
+    assert_close(ruin.probability(model, u), expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.01, 0.5, 3.0])
@@ -56,7 +56,7 @@ def test_gamma_matches_laplace_inversion(shape):
     expected = exact.by_transform(
         1.25, 1, 1, lambda s: (1 - (1 + s / shape) ** -shape) / s, U + 0.01
     )
-    assert_allclose(ruin.probability(model, U + 0.01), expected, rtol=0, atol=1e-8)
+    assert_close(ruin.probability(model, U + 0.01), expected, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -79,12 +79,10 @@ def sample_book(sample, premium):
 
 
 def test_fixed_claims_and_the_gradient_in_their_size():
-    assert_allclose(
-        ruin.probability(sample_book(1.0, 1.1), U), exact.unit_claims(1.1, U), atol=1e-9
-    )
+    assert_close(ruin.probability(sample_book(1.0, 1.1), U), exact.unit_claims(1.1, U), atol=1e-9)
     slope = jax.grad(lambda z: ruin.probability(sample_book(z, 1.1), 2.5))(1.0)
     expected = exact.differences(lambda z: exact.unit_claims(1.1 / z, [2.5 / z])[0], 1.0)
-    assert_allclose(slope, expected[0], rtol=1e-6)
+    assert_close(slope, expected[0], rtol=1e-6)
 
 
 def test_a_sample_matches_a_fine_lattice():
@@ -96,26 +94,26 @@ def test_a_sample_matches_a_fine_lattice():
     masses = np.fft.irfft(0.2 / (1 - 0.8 * np.fft.rfft(ladder)))
     expected = (1 - np.cumsum(masses) + masses / 2)[(U[1:] / step).astype(int)]
     found = ruin.probability(sample_book(sample, 1.25 * sample.mean()), U)
-    assert_allclose(found[1:], expected, rtol=0, atol=1e-6)
+    assert_close(found[1:], expected, rtol=0, atol=1e-6)
 
 
 def test_ruin_is_certain_without_a_loading():
     heavy = with_claims(dist.Pareto(shape=1.0, scale=1.0), 100.0)
     for model in (book(1.0), book(0.9), book(0.0), book(-1.0), heavy):
-        np.testing.assert_array_equal(ruin.probability(model, U), 1.0)
+        assert_same(ruin.probability(model, U), 1.0)
     assert jax.tree.leaves(jax.grad(ruin.probability)(book(0.9), 2.0)) == [0, 0, 0]
 
 
 def test_capital_keeps_its_shape_and_is_ruined_below_zero():
     found = ruin.probability(book(), [[-1, 0]])
-    assert_allclose(found, [[1.0, 0.8]])
+    assert_close(found, [[1.0, 0.8]])
     assert ruin.probability(book(), np.zeros(0)).shape == (0,)
 
 
 @pytest.mark.parametrize("point", [(1.25, 1.0, 1.0, 3.0), (1.25, 0.0, 1.0, 3.0)])
 def test_gradient_in_every_number(point):
     found = jax.tree.leaves(jax.grad(ruin.probability, (0, 1))(book(*point[:3]), point[3]))
-    assert_allclose(found, exact.differences(lambda x: exact.exponential(*x), point), 1e-7, 1e-12)
+    assert_close(found, exact.differences(lambda x: exact.exponential(*x), point), 1e-7, 1e-12)
 
 
 def test_gradient_in_a_very_heavy_tail():
@@ -137,13 +135,13 @@ def test_a_bad_row_alone_is_nan_under_jit_and_vmap():
     rates = jnp.array([1.0, -1.0, 0.5, np.nan])
     assert "callback" not in solve.lower(rates).as_text()
     value, slope = solve(rates)
-    assert_allclose(value, [0.5, np.nan, 0.25, np.nan], atol=1e-8)
-    assert_allclose(slope, [0.5, np.nan, 0.5, np.nan], atol=1e-7)
+    assert_close(value, [0.5, np.nan, 0.25, np.nan], atol=1e-8, nan_ok=True)
+    assert_close(slope, [0.5, np.nan, 0.5, np.nan], atol=1e-7, nan_ok=True)
 
 
 def test_capital_and_its_gradient():
     targets = np.array([0.9, 0.005, 1e-10])
-    assert_allclose(
+    assert_close(
         ruin.capital(book(), target=targets), np.maximum(5 * np.log(0.8 / targets), 0), 1e-8
     )
 
@@ -154,9 +152,7 @@ def test_capital_and_its_gradient():
     found = jax.grad(lambda model, target: ruin.capital(model, target=target), (0, 1))(
         book(), 0.005
     )
-    assert_allclose(
-        jax.tree.leaves(found), exact.differences(expected, (1.25, 1.0, 1.0, 0.005)), 1e-6
-    )
+    assert_close(jax.tree.leaves(found), exact.differences(expected, (1.25, 1.0, 1.0, 0.005)), 1e-6)
 
 
 def test_premium_and_its_gradient():

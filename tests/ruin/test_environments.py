@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -34,16 +34,16 @@ def regimes(generator, table=TWO):
 def test_each_start_and_the_stationary_one(speed):
     generator = speed * switching(0.2, 0.6)
     expected = exact.regimes(*TWO, generator, U)
-    assert_allclose(ruin.probability(regimes(generator), U, regime=1), expected[1], 0, 1e-7)
-    assert_allclose(ruin.probability(regimes(generator), U), [0.75, 0.25] @ expected, 0, 1e-7)
+    assert_close(ruin.probability(regimes(generator), U, regime=1), expected[1], 0, 1e-7)
+    assert_close(ruin.probability(regimes(generator), U), [0.75, 0.25] @ expected, 0, 1e-7)
 
 
 def test_regimes_that_never_switch_or_never_return():
     alone = exact.regimes(*TWO[:, 0], 0, U)[0]
-    assert_allclose(ruin.probability(regimes(switching(0.0, 0.0)), U, regime=0), alone, 0, 1e-8)
-    assert_allclose(ruin.probability(regimes(switching(0.0, 0.0)), U, regime=1), 1.0, 0, 0)
-    assert_allclose(ruin.probability(regimes(switching(0.1, 0.0)), U, regime=0), 1.0, 0, 0)
-    assert_allclose(ruin.probability(regimes(switching(0.0, 0.6)), U), alone, 0, 1e-8)
+    assert_close(ruin.probability(regimes(switching(0.0, 0.0)), U, regime=0), alone, 0, 1e-8)
+    assert_close(ruin.probability(regimes(switching(0.0, 0.0)), U, regime=1), 1.0, 0, 0)
+    assert_close(ruin.probability(regimes(switching(0.1, 0.0)), U, regime=0), 1.0, 0, 0)
+    assert_close(ruin.probability(regimes(switching(0.0, 0.6)), U), alone, 0, 1e-8)
 
 
 @pytest.mark.parametrize("up", [0.2, 0.0])
@@ -59,7 +59,7 @@ def test_gradient_in_switching_and_in_a_regimes_numbers(up):
 
     point = (up, 0.6, *TWO[:, 1])
     found = jax.grad(lambda x: ruin.probability(regimes(*parts(x)), 5.0))(point)
-    assert_allclose(found, exact.differences(expected, point, 1e-4), 1e-5, 1e-8)
+    assert_close(found, exact.differences(expected, point, 1e-4), 1e-5, 1e-8)
 
 
 def test_ten_regimes():
@@ -68,7 +68,7 @@ def test_ten_regimes():
     generator = rng.random((10, 10))
     generator -= np.diag(generator.sum(axis=1))
     found = ruin.probability(regimes(generator, table), U, regime=3)
-    assert_allclose(found, exact.regimes(*table, generator, U)[3], rtol=0, atol=1e-7)
+    assert_close(found, exact.regimes(*table, generator, U)[3], rtol=0, atol=1e-7)
 
 
 def test_a_heavy_tail_in_one_regime_keeps_the_balance_at_zero():
@@ -84,7 +84,7 @@ def by_horizon(horizon):
 
 def test_regimes_by_a_horizon():
     found = ruin.probability(regimes(switching(0.2, 0.6)), U, 4.0, regime=0)
-    assert_allclose(found, by_horizon(4.0), rtol=0, atol=1e-7)
+    assert_close(found, by_horizon(4.0), rtol=0, atol=1e-7)
 
 
 def test_every_rate_may_follow_a_trend():
@@ -99,7 +99,7 @@ def test_every_rate_may_follow_a_trend():
     model = ruin.Regimes(
         [trending(*column) for column in TWO.T], generator=lambda t: (1 + t) * switching(0.2, 0.6)
     )
-    assert_allclose(ruin.probability(model, U, 2.0, regime=0, **SMALL), by_horizon(4.0), 0, 1e-7)
+    assert_close(ruin.probability(model, U, 2.0, regime=0, **SMALL), by_horizon(4.0), 0, 1e-7)
 
 
 def test_tied_thresholds_have_their_own_derivatives():
@@ -110,7 +110,7 @@ def test_tied_thresholds_have_their_own_derivatives():
         ]
         return ruin.probability(ruin.Regimes(surpluses, generator=switching(1, 2)), 1.0, **SMALL)
 
-    assert_allclose(jax.grad(solve)((5.0, 5.0)), exact.differences(solve, (5.0, 5.0), 1e-5), 1e-4)
+    assert_close(jax.grad(solve)((5.0, 5.0)), exact.differences(solve, (5.0, 5.0), 1e-5), 1e-4)
 
 
 def test_the_first_claim_may_differ():
@@ -129,12 +129,12 @@ def test_the_first_claim_may_differ():
 
     value, gradient = jax.value_and_grad(solve)((0.5, 2.0, 3.0))
     assert value == pytest.approx(expected((0.5, 2.0, 3.0)), abs=1e-8)
-    assert_allclose(gradient, exact.differences(expected, (0.5, 2.0, 3.0)), rtol=1e-6)
+    assert_close(gradient, exact.differences(expected, (0.5, 2.0, 3.0)), rtol=1e-6)
 
 
 def test_counts_combine_with_regimes():
     model = ruin.ByCount([regimes(switching(0.2, 0.6))] * 3)
-    assert_allclose(ruin.probability(model, U, 4.0, regime=0, **SMALL), by_horizon(4.0), 0, 1e-7)
+    assert_close(ruin.probability(model, U, 4.0, regime=0, **SMALL), by_horizon(4.0), 0, 1e-7)
 
 
 def test_an_infinite_lifetime_has_no_truncation_error():

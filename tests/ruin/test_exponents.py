@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
 from tests.ruin.test_environments import TWO, U, regimes, surplus, switching
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -32,7 +32,7 @@ def test_exponent_in_any_unit_under_jit_and_vmap():
     loading[0] = -0.1
     solve = jax.jit(jax.vmap(lambda *x: ruin.adjustment_coefficient(surplus(*x))))
     expected = np.where(loading > 0, loading / (1 + loading) / mean, np.nan)
-    assert_allclose(solve((1 + loading) * rate * mean, rate, mean), expected, rtol=1e-10)
+    assert_close(solve((1 + loading) * rate * mean, rate, mean), expected, rtol=1e-10, nan_ok=True)
 
 
 def test_exponent_under_reinsurance_and_its_gradient():
@@ -59,15 +59,15 @@ def test_regime_exponent_and_its_gradient():
     solve = jax.value_and_grad(lambda x: ruin.adjustment_coefficient(regimes(switching(*x))))
     value, gradient = solve((0.2, 0.6))
     assert value == pytest.approx(expected((0.2, 0.6)), rel=1e-10)
-    assert_allclose(gradient, exact.differences(expected, (0.2, 0.6)), rtol=1e-7)
+    assert_close(gradient, exact.differences(expected, (0.2, 0.6)), rtol=1e-7)
 
 
 def test_classical_closed_forms():
     book, u = surplus(1.25, 1.0, 1.0), np.array([0.0, 10.0])
     assert ruin.loading(book) == pytest.approx(0.25)
-    assert_allclose(ruin.lundberg_bound(book, u), np.exp(-0.2 * u))
-    assert_allclose(ruin.cramer_lundberg_approximation(book, u), exact.exponential(1.25, 1, 1, u))
-    assert_allclose(ruin.critical_time(book, u), u / (1.25**2 - 1.25))
+    assert_close(ruin.lundberg_bound(book, u), np.exp(-0.2 * u))
+    assert_close(ruin.cramer_lundberg_approximation(book, u), exact.exponential(1.25, 1, 1, u))
+    assert_close(ruin.critical_time(book, u), u / (1.25**2 - 1.25))
     for y in (0.1, 3.2, 50.0):
         s = 1 - (1.25 + 1 / y) ** -0.5
         expected = s - y * (s / (1 - s) - 1.25 * s)
@@ -86,7 +86,7 @@ def test_regime_bounds_hold_and_the_asymptote_is_reached():
     assert np.all(bound > within)
     assert bound[-1] < ruin.lundberg_bound(model, U, regime=1)[-1]
     found = ruin.cramer_lundberg_approximation(model, far, regime=1)
-    assert_allclose(found, exact.regimes(*TWO, GENERATOR, far)[1], rtol=1e-5)
+    assert_close(found, exact.regimes(*TWO, GENERATOR, far)[1], rtol=1e-5)
 
 
 def test_regime_finite_time_exponent():
@@ -97,7 +97,7 @@ def test_regime_finite_time_exponent():
 def test_subexponential_form_is_approached():
     model, u = with_claims(dist.Pareto(shape=2.0, scale=1.0)), np.array([1e2, 1e3, 1e4, 1e5, 1e6])
     approximation = ruin.subexponential_approximation(model, u)
-    assert_allclose(approximation, 4 / (1 + u))
+    assert_close(approximation, 4 / (1 + u))
     misses = np.abs(ruin.probability(model, u) / approximation - 1)
     assert np.all(np.diff(misses) < 0)
     assert misses[-1] < 1e-3
@@ -123,15 +123,15 @@ def test_a_law_without_a_closed_form_is_tilted_too():
 
     points = np.array([0.0, 0.3, 5.0])
     expected = np.array([above(x) for x in points]) / (1 + 1.5 * root)
-    assert_allclose(claims.survival(points), expected, rtol=1e-8)
-    assert_allclose(claims.cdf(points), 1 - expected, atol=1e-8)
+    assert_close(claims.survival(points), expected, rtol=1e-8)
+    assert_close(claims.cdf(points), 1 - expected, atol=1e-8)
 
 
 def test_annuity_business_has_an_exponent():
     model = ruin.Surplus(
         premium=-1.0, claim_rate=1.5, claims=dist.Scaled(dist.Exponential(mean=1.0), factor=-1)
     )
-    assert_allclose(ruin.cramer_lundberg_approximation(model, U), np.exp(-0.5 * U), rtol=1e-10)
+    assert_close(ruin.cramer_lundberg_approximation(model, U), np.exp(-0.5 * U), rtol=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -34,14 +34,14 @@ def book(premium=11.0, rate=10.0, claims=CLAIMS, **more):
 )
 def test_from_a_day_to_a_millennium(premium, rate, horizon, scale):
     found = ruin.probability(book(premium, rate), scale * U, horizon)
-    assert_allclose(found, exact.exponential_by(premium, rate, scale * U, horizon), 0, 1e-8)
+    assert_close(found, exact.exponential_by(premium, rate, scale * U, horizon), 0, 1e-8)
 
 
 def test_surface_rises_from_zero_to_ruin_ever():
     found = ruin.surface(book(), U, [0.0, 0.5, 5.0, 1e4])
-    assert_allclose(found[0], 0, atol=0)
-    assert_allclose(found[1], exact.exponential_by(11, 10, U, 0.5), 0, 1e-8)
-    assert_allclose(found[-1], exact.exponential(11, 10, 1, U), 0, 1e-8)
+    assert_close(found[0], 0, atol=0)
+    assert_close(found[1], exact.exponential_by(11, 10, U, 0.5), 0, 1e-8)
+    assert_close(found[-1], exact.exponential(11, 10, 1, U), 0, 1e-8)
 
 
 def test_gradient_in_premium_rate_mean_capital_and_horizon():
@@ -50,7 +50,7 @@ def test_gradient_in_premium_rate_mean_capital_and_horizon():
         lambda x: exact.exponential_by(x[0] / x[2], x[1], x[3] / x[2], x[4]),
         (11.0, 10.0, 1.0, 5.0, 1.0),
     )
-    assert_allclose(found, expected, rtol=1e-6)
+    assert_close(found, expected, rtol=1e-6)
 
 
 def test_at_a_horizon_of_zero_the_slope_is_the_rate_of_ruinous_claims():
@@ -78,13 +78,13 @@ def test_brownian_motion_under_jit_and_vmap():
 
     drifts = np.array([0.5, 0.0, -6.0, np.nan])
     found = jax.jit(jax.vmap(solve))(drifts)
-    assert_allclose(found, brownian(drifts[:, None], U, 2.0), rtol=0, atol=1e-7)
+    assert_close(found, brownian(drifts[:, None], U, 2.0), rtol=0, atol=1e-7, nan_ok=True)
 
 
 def test_another_diffrax_solver():
     model = ruin.Surplus(premium=0.5, volatility=1.0)
     found = ruin.probability(model, U, 2.0, solver=diffrax.Kvaerno5(), elements=8, tolerance=1e-4)
-    assert_allclose(found, brownian(0.5, U, 2.0), rtol=0, atol=1e-4)
+    assert_close(found, brownian(0.5, U, 2.0), rtol=0, atol=1e-4)
 
 
 def seasonal(amplitude, date, step):
@@ -109,7 +109,7 @@ def test_seasons_and_a_step_in_value_and_gradient(point):
 
     value, gradient = jax.value_and_grad(solve)(point)
     assert value == pytest.approx(seasonal_exact(point), abs=1e-7)
-    assert_allclose(gradient, exact.differences(seasonal_exact, point, 1e-4), 1e-5, 1e-8)
+    assert_close(gradient, exact.differences(seasonal_exact, point, 1e-4), 1e-5, 1e-8)
 
 
 def test_two_dates_that_fall_together_have_no_derivatives_of_their_own():
@@ -118,7 +118,7 @@ def test_two_dates_that_fall_together_have_no_derivatives_of_their_own():
         return ruin.probability(book(premium, rate), 5.0, 1.0, elements=16)
 
     assert np.isnan(jax.grad(solve)((0.5, 0.5))).all()
-    assert_allclose(jax.grad(solve)((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
+    assert_close(jax.grad(solve)((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
 
 
 def test_a_date_that_regimes_share_has_a_derivative_unless_another_falls_on_it():
@@ -131,7 +131,7 @@ def test_a_date_that_regimes_share_has_a_derivative_unless_another_falls_on_it()
 
     slopes = jax.jit(jax.grad(solve))
     assert np.isnan(slopes((0.5, 0.5))).all()
-    assert_allclose(slopes((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
+    assert_close(slopes((0.4, 0.6)), exact.differences(solve, (0.4, 0.6), 1e-4), 1e-4)
 
 
 def test_a_threshold_that_premium_and_volatility_share_has_a_derivative():
@@ -140,7 +140,7 @@ def test_a_threshold_that_premium_and_volatility_share_has_a_derivative():
         model = book(lambda t, r: 11 + (r < level), volatility=lambda t, r: 1.0 + (r < level))
         return ruin.premium(model, 5.0, target=0.3, elements=24)
 
-    assert_allclose(jax.grad(solve)((3.0,)), exact.differences(solve, (3.0,), 1e-3), 1e-3)
+    assert_close(jax.grad(solve)((3.0,)), exact.differences(solve, (3.0,), 1e-3), 1e-3)
 
 
 def test_time_varying_models_hold_no_host_callback():
@@ -155,14 +155,14 @@ def test_discounting_premium_and_claims_is_earning_interest():
     discounted = book(lambda t, r: 11 * discount(t), claim_scale=discount)
     earning = book(investment=ruin.Growth(drift=0.3))
     found = ruin.probability(discounted, U, 2.0, elements=16)
-    assert_allclose(found, ruin.probability(earning, U, 2.0, elements=16), rtol=0, atol=1e-7)
+    assert_close(found, ruin.probability(earning, U, 2.0, elements=16), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("horizon", [1.0, 6.0, 30.0])
 def test_annuity_business_has_a_sharp_front(horizon):
     model, u = book(-1.0, 1.5, dist.Scaled(CLAIMS, factor=-1.0)), np.array([0.3, 0.99, 1.01, 5.9])
     expected = [exact.run_off(1.5, x, horizon) for x in u]
-    assert_allclose(ruin.probability(model, u, horizon), expected, rtol=0, atol=1e-8)
+    assert_close(ruin.probability(model, u, horizon), expected, rtol=0, atol=1e-8)
 
 
 def two_claims(premium, rate, sizes, u, horizon):
@@ -186,13 +186,13 @@ def test_atoms_on_a_lattice_are_exact_in_value_and_gradient():
     point = (1.1, 0.8, 1.5, 2.0, 1.2)
     value, gradient = jax.value_and_grad(solve)(point)
     assert value == pytest.approx(expected(point), abs=1e-12)
-    assert_allclose(gradient, exact.differences(expected, point), rtol=1e-8)
+    assert_close(gradient, exact.differences(expected, point), rtol=1e-8)
 
 
 def test_atoms_off_a_lattice_are_refused_only_near_a_sum_of_them():
     sizes, u = (1.5, np.e - 0.7), np.array([0.0, 0.19, 0.7])
     model = book(1.1, 0.8, dist.Empirical(jnp.array(sizes)))
-    assert_allclose(ruin.probability(model, u, 1.2), two_claims(1.1, 0.8, sizes, u, 1.2), 0, 1e-5)
+    assert_close(ruin.probability(model, u, 1.2), two_claims(1.1, 0.8, sizes, u, 1.2), 0, 1e-5)
     with pytest.raises(ValueError, match="Raise elements"):
         ruin.probability(model, np.full(3, 2 * 1.5 - 1.1 * 1.2), 1.2)
 
@@ -200,7 +200,7 @@ def test_atoms_off_a_lattice_are_refused_only_near_a_sum_of_them():
 def test_de_vylders_unit_claims():
     model = book(1.25, 1.0, dist.Empirical(jnp.ones(2)))
     published = [0.765864440648, 0.039901595038, 0.000692886838]
-    assert_allclose(ruin.probability(model, [0, 5, 10], 10.0), published, rtol=0, atol=1e-11)
+    assert_close(ruin.probability(model, [0, 5, 10], 10.0), published, rtol=0, atol=1e-11)
 
 
 def test_lifetime_and_moments_of_the_ruin_time():

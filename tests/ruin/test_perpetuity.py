@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -35,9 +35,9 @@ def with_claims(rate=1.0, shape=1.0, risk=0.0):
 @pytest.mark.parametrize("unit", [1.0, 1e9])
 def test_a_fixed_return_gives_a_normal_law(unit):
     total, law, u = brownian(unit, unit), stats.norm(10, 5**0.5), np.array([0.0, 0.3, -1.0])
-    assert_allclose(total.cdf(unit * Z), law.cdf(Z), rtol=0, atol=1e-9)
+    assert_close(total.cdf(unit * Z), law.cdf(Z), rtol=0, atol=1e-9)
     expected = np.exp(10j * u - 2.5 * u**2)
-    assert_allclose(total.characteristic_function(u / unit), expected, rtol=0, atol=1e-9)
+    assert_close(total.characteristic_function(u / unit), expected, rtol=0, atol=1e-9)
     assert total.quantile(0.005) == pytest.approx(unit * law.ppf(0.005), rel=1e-8)
 
 
@@ -52,10 +52,10 @@ def test_example_3_1_and_table_1(risk, printed):
         return integrate.quad(density, -np.pi / 2, np.arctan(risk * z), epsabs=0, epsrel=1e-12)[0]
 
     total, mass = brownian(risk=risk), np.vectorize(mass)
-    assert_allclose(total.cdf(Z), mass(Z) / mass(np.inf), rtol=0, atol=1e-9)
+    assert_close(total.cdf(Z), mass(Z) / mass(np.inf), rtol=0, atol=1e-9)
     lower, upper = total.ruin_bounds(U)
-    assert_allclose([lower, upper], [mass(-U) / mass(0)] * 2, rtol=0, atol=1e-9)
-    assert_allclose(upper[1:], printed, rtol=0, atol=5e-6)
+    assert_close([lower, upper], [mass(-U) / mass(0)] * 2, rtol=0, atol=1e-9)
+    assert_close(upper[1:], printed, rtol=0, atol=5e-6)
 
 
 @pytest.mark.parametrize("risk", [0.1, 0.2, 0.35])
@@ -64,7 +64,7 @@ def test_a_steady_income_gives_an_inverse_gamma_law(risk):
         brownian(noise=0.0, risk=risk),
         stats.invgamma(0.2 / risk**2 - 1, scale=2 / risk**2),
     )
-    assert_allclose(total.cdf(Z), law.cdf(Z), rtol=0, atol=1e-8)
+    assert_close(total.cdf(Z), law.cdf(Z), rtol=0, atol=1e-8)
     assert total.variance() == pytest.approx(law.var(), rel=1e-12)
     assert np.all(total.ruin_bounds(U).upper == 0)
     if law.mean() < np.inf:
@@ -76,7 +76,7 @@ def test_a_steady_income_gives_an_inverse_gamma_law(risk):
 
 def test_no_randomness_gives_one_atom():
     total = brownian(noise=0.0)
-    assert_allclose(total.cdf(Z), Z >= 10, rtol=0, atol=1e-12)
+    assert_close(total.cdf(Z), Z >= 10, rtol=0, atol=1e-12)
     assert total.quantile(0.005) == pytest.approx(10.0, rel=1e-14)
 
 
@@ -84,9 +84,9 @@ def test_no_randomness_gives_one_atom():
 def test_exponential_claims_give_a_gamma_law_and_exact_ruin(rate):
     total, top, shape = with_claims(rate), 22 * rate, 20 * rate
     levels = np.array([0.01, 0.1, 0.5, 0.9, 0.999])
-    assert_allclose(total.cdf(top - stats.gamma.isf(levels, shape)), levels, rtol=0, atol=1e-9)
+    assert_close(total.cdf(top - stats.gamma.isf(levels, shape)), levels, rtol=0, atol=1e-9)
     segerdahl = stats.gamma.sf(top + U, shape) / stats.gamma.sf(top, shape + 1)
-    assert_allclose([*total.ruin_bounds(U)], [segerdahl] * 2, rtol=0, atol=1e-9)
+    assert_close([*total.ruin_bounds(U)], [segerdahl] * 2, rtol=0, atol=1e-9)
 
 
 def test_example_3_2():
@@ -103,7 +103,7 @@ def test_example_3_2():
     value, slope, curvature = weights * cdf @ np.array([z**0, 1 - z, z * (z - 2)]).T
     left = risk**2 * curvature / 2 - (alpha - risk**2 / 2 + 1) * slope - 1.1 * value
     assert left == pytest.approx(-1.1 * head[0], abs=1e-8)
-    assert_allclose([*total.ruin_bounds(U)], [head / value] * 2, rtol=0, atol=1e-8)
+    assert_close([*total.ruin_bounds(U)], [head / value] * 2, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("shape", [0.5, 3.0])
@@ -117,7 +117,7 @@ def test_the_failure_rate_picks_the_bounds(shape):
     lower, upper = total.ruin_bounds(U)
     assert np.all((lower - 0.01 < ruined.mean(axis=0)) & (ruined.mean(axis=0) < upper + 0.01))
     assert (upper[0] == pytest.approx(1.0)) == (shape > 1)
-    assert_allclose(lower if shape > 1 else upper, ruined.mean(axis=0), rtol=0.15)
+    assert_close(lower if shape > 1 else upper, ruined.mean(axis=0), rtol=0.15)
 
 
 def test_jumps_and_inflation():
@@ -131,7 +131,7 @@ def test_jumps_and_inflation():
     total, k = ruin.Perpetuity(surplus), np.array([1.0, 2.0])
     alpha, variance = 0.17 + (0.05**2 - 0.1**2) / 2, 0.1**2 + 0.05**2 - 0.8 * 0.1 * 0.05
     first, second = k * alpha - k**2 * variance / 2 - 0.1 * (1.25**k - 1)  # Equation (3.2).
-    assert_allclose(total.discount_rate(k), [first, second], rtol=1e-13)
+    assert_close(total.discount_rate(k), [first, second], rtol=1e-13)
 
     # The distribution and the moments come from separate equations.
     z = np.sinh(np.linspace(-9, 9, 2001))
@@ -168,7 +168,7 @@ def test_gradients_under_jit_and_vmap():
 
 def test_an_infinite_variance_has_no_derivative():
     slope = jax.grad(lambda noise, risk: brownian(noise=noise, risk=risk).variance())
-    assert_allclose([slope(1.0, 0.0), slope(1.0, 0.3)], [10, np.nan], rtol=1e-12)
+    assert_close([slope(1.0, 0.0), slope(1.0, 0.3)], [10, np.nan], rtol=1e-12, nan_ok=True)
 
 
 def test_bad_input_is_named():

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin, simulate
@@ -11,6 +10,7 @@ from jaxrisk.ruin._equations.term import Term
 from jaxrisk.ruin._methods.select import select
 from jaxrisk.ruin._request import Request
 from tests.ruin import exact
+from tests.strict import assert_close
 
 LOGNORMAL, SAMPLE = dist.LogNormal(mu=0.0, sigma=1.0), dist.Empirical([1.0, 2.0])
 
@@ -71,4 +71,4 @@ def test_each_scenario_of_a_batch_gets_the_method_that_it_needs():
     found = jax.jit(jax.vmap(solve))(np.array([1.0, -1.0]))
     assert found.method.tolist() == ["transform", "mesh"]
     # With only gains, ψ is exp(-R u), and here R = 1 / 0.8 - 1.
-    assert_allclose(found.value, [exact.exponential(1.25, 1, 1, 2.0), np.exp(-0.5)], atol=1e-8)
+    assert_close(found.value, [exact.exponential(1.25, 1, 1, 2.0), np.exp(-0.5)], atol=1e-8)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
 from tests.ruin import exact
+from tests.strict import assert_close
 
 
 def pareto(premium, rate, shape, scale, u):
@@ -39,14 +39,14 @@ def exact_pareto(premium, rate, shape, scale, u):
 def test_pareto_claims_in_large_units(shape, loading):
     point = (1 + loading) * 50 * 1e9 / (shape - 1), 50, shape, 1e9
     u = 1e9 * np.array([1e-9, 1e-2, 3.0, 1e4, 1e12])
-    assert_allclose(pareto(*point, u), exact_pareto(*point, u), rtol=0, atol=1e-9)
+    assert_close(pareto(*point, u), exact_pareto(*point, u), rtol=0, atol=1e-9)
     assert pareto(*point, 0.0) == pytest.approx(1 / (1 + loading), abs=1e-10)
 
 
 def test_the_gradient_with_pareto_claims():
     point = 1.3, 1.0, 2.2, 1.1, 4.0
     expected = exact.differences(lambda x: exact_pareto(*x[:4], [x[4]])[0], point)
-    assert_allclose(jax.grad(lambda x: pareto(*x))(point), expected, rtol=1e-6)
+    assert_close(jax.grad(lambda x: pareto(*x))(point), expected, rtol=1e-6)
     # At zero, ψ' = (ψ - 1) rate / premium for any claims.
     slope = jax.grad(pareto, 4)(*point[:4], 0.0)
     assert slope == pytest.approx((1.1 / 1.2 / 1.3 - 1) / 1.3, rel=1e-8)
@@ -57,7 +57,7 @@ def test_exponential_claims_keep_their_relative_accuracy_in_a_batch():
     premium = (1 + loading) * rate * mean
     u = np.array([0, 1, 30, 300]) / (1 / mean - rate / premium)[:, None]
     expected = exact.exponential(premium[:, None], rate[:, None], mean[:, None], u)
-    assert_allclose(jax.jit(jax.vmap(exponential))(premium, rate, mean, u), expected, rtol=1e-8)
+    assert_close(jax.jit(jax.vmap(exponential))(premium, rate, mean, u), expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_two_derivatives_with_exponential_claims(point):
         return rate * mean / premium * jnp.exp((rate / premium - 1 / mean) * u)
 
     found = jax.hessian(lambda x: exponential(*x))(jnp.array(point))
-    assert_allclose(found, jax.hessian(closed_form)(jnp.array(point)), rtol=1e-10, atol=1e-13)
+    assert_close(found, jax.hessian(closed_form)(jnp.array(point)), rtol=1e-10, atol=1e-13)
 
 
 def test_a_mixture_of_erlangs():
@@ -79,16 +79,20 @@ def test_a_mixture_of_erlangs():
     expected = exact.by_transform(
         0.9, 1, 0.8, lambda s: (1 - 0.3 * (2 / (2 + s)) ** 3 - 0.7 * 2 / (2 + s)) / s, u
     )
-    assert_allclose(ruin.probability(book, u), expected, rtol=1e-10)
+    assert_close(ruin.probability(book, u), expected, rtol=1e-10)
 
 
 def test_certain_ruin_no_ruin_and_mistakes():
     premiums, rates = np.array([[1, 1], [0, 1], [-1, 0], [0, 0], [2, -1]], float).T
     expected = [1, 1, 1, 0, np.nan]
-    assert_allclose(jax.vmap(exponential, (0, 0, None, None))(premiums, rates, 1, 2), expected)
-    assert_allclose(jax.vmap(pareto, (0, 0, None, None, None))(premiums, rates, 2, 1, 2), expected)
+    assert_close(
+        jax.vmap(exponential, (0, 0, None, None))(premiums, rates, 1, 2), expected, nan_ok=True
+    )
+    assert_close(
+        jax.vmap(pareto, (0, 0, None, None, None))(premiums, rates, 2, 1, 2), expected, nan_ok=True
+    )
     assert pareto(100.0, 1.0, 1.0, 1.0, 5.0) == 1
-    assert_allclose(pareto(2.0, 1.0, 2.0, 1.0, [[-1, 0]]), [[1, 0.5]])
+    assert_close(pareto(2.0, 1.0, 2.0, 1.0, [[-1, 0]]), [[1, 0.5]])
     assert pareto(2.0, 1.0, 2.0, 1.0, np.zeros(0)).shape == (0,)
     with pytest.raises(ValueError, match="u is nan"):
         exponential(2.0, 1.0, 1.0, np.nan)
@@ -108,24 +112,24 @@ def test_diffusion_from_faint_to_ruling_with_two_derivatives():
 
     x = 10 ** np.random.default_rng(2).uniform([0.001, -3, -4], [1, 2, 3], (200, 3))
     x[0, 2] = 0.0
-    assert_allclose(jax.jit(jax.vmap(solve))(x), exact.perturbed(*x.T), rtol=0, atol=1e-9)
+    assert_close(jax.jit(jax.vmap(solve))(x), exact.perturbed(*x.T), rtol=0, atol=1e-9)
 
     def gradient(x):
         return exact.differences(lambda x: exact.perturbed(*x), tuple(x))
 
     point = np.array([1.25, 0.7, 3.0])
-    assert_allclose(jax.grad(solve)(point), gradient(point), rtol=1e-7)
-    assert_allclose(jax.hessian(solve)(point), exact.differences(gradient, tuple(point)), 1e-5)
+    assert_close(jax.grad(solve)(point), gradient(point), rtol=1e-7)
+    assert_close(jax.hessian(solve)(point), exact.differences(gradient, tuple(point)), 1e-5)
 
 
 def test_a_light_tail_keeps_its_relative_accuracy():
     u = np.linspace(0, 200, 101)
     found, expected = ruin.solve(book(gamma(1.0)), u), exact.exponential(1.25, 1, 1, u)
     assert found.method == "transform"
-    assert_allclose(found.value, expected, rtol=1e-6, atol=1e-18)
+    assert_close(found.value, expected, rtol=1e-6, atol=1e-18)
     assert np.all(np.abs(found.value - expected) <= found.error)
     sketched = exact.exponential(1.25, 1, 1, found.mesh_capitals)
-    assert_allclose(found.mesh_values, [sketched], rtol=0, atol=1e-9)
+    assert_close(found.mesh_values, [sketched], rtol=0, atol=1e-9)
 
 
 def test_a_narrow_law_in_a_batch_goes_on_to_the_long_series():
@@ -138,7 +142,7 @@ def test_a_narrow_law_in_a_batch_goes_on_to_the_long_series():
         return ladder @ expm(2 * (phases - np.outer(phases.sum(1), ladder))).sum(1)
 
     value, stage = jax.jit(jax.vmap(solve))(np.array([2.0, 300.0, -1.0]))
-    assert_allclose(value, [expected(2), expected(300), np.nan], rtol=0, atol=1e-9)
+    assert_close(value, [expected(2), expected(300), np.nan], rtol=0, atol=1e-9, nan_ok=True)
     assert stage.tolist() == [0, 1, 0]
 
 
@@ -211,7 +215,7 @@ def test_the_derivative_in_a_tiny_weight(settings):
 
     points = list(itertools.product([0.0, 1e-30, 1e-7], [6.0, 1e4], [1e-6, 10.0, 50.0]))
     found = jax.jit(jax.vmap(jax.grad(solve)))(*np.transpose(points))
-    assert_allclose(found, [float(expected(*point)) for point in points], rtol=1e-5)
+    assert_close(found, [float(expected(*point)) for point in points], rtol=1e-5)
 
 
 @pytest.mark.slow
@@ -221,5 +225,5 @@ def test_the_derivative_in_the_way_into_a_phase_on_the_mesh(generator):
     found = jax.grad(lambda x: ruin.probability(book(x, 2.5), 0, elements=32))(claims)
     # At no capital, ψ is the expected claims over the premium.
     expected = jax.grad(lambda x: x.mean() / 2.5)(claims)
-    assert_allclose(found.initial, expected.initial, rtol=1e-6, atol=1e-7)
-    assert_allclose(found.generator, expected.generator, rtol=1e-6, atol=1e-7)
+    assert_close(found.initial, expected.initial, rtol=1e-6, atol=1e-7)
+    assert_close(found.generator, expected.generator, rtol=1e-6, atol=1e-7)

@@ -7,6 +7,7 @@ import pytest
 from jaxrisk import distributions as dist
 from jaxrisk import life, ruin, sensitivity
 from jaxrisk._parameters import Parameters
+from tests.strict import assert_close, assert_same
 
 DEATH = ("alive", "dead")
 SURVIVAL = life.Policy(age=60.0, term=3.0, state="alive", benefits=[life.Endowment("alive", 1.0)])
@@ -23,8 +24,8 @@ def test_names_elasticities_and_second_order():
     )
     exact = np.exp(-0.18)
     assert found.names == ("alive→dead.a", "alive→dead.b", "interest.force")
-    np.testing.assert_allclose(found.elasticities, [-0.03, -0.06, -0.09], rtol=1e-8)
-    np.testing.assert_allclose(found.hessian, np.full((3, 3), 9 * exact), rtol=1e-8)
+    assert_close(found.elasticities, [-0.03, -0.06, -0.09], rtol=1e-8)
+    assert_close(found.hessian, np.full((3, 3), 9 * exact), rtol=1e-8)
     assert found["alive->dead.b"] == pytest.approx(-3 * exact, rel=1e-8)
     assert found.to_frame()["second_derivative"].to_list() == pytest.approx([9 * exact] * 3)
     assert "alive→dead.b" in str(found)
@@ -36,14 +37,14 @@ def test_each_age_of_a_table_that_closes():
         value, life.Basis({DEATH: table}, life.Interest(force=0.0)), parameters="*.q"
     )
     assert found.names[1] == "alive→dead.q[60]"
-    np.testing.assert_allclose(found.derivatives, [0, -0.56, -0.63, -0.72, 0], atol=1e-9)
+    assert_close(found.derivatives, [0, -0.56, -0.63, -0.72, 0], atol=1e-9)
 
 
 def test_a_ruin_model_and_a_result_with_several_entries():
     book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
     found = sensitivity.table(lambda book: ruin.probability(book, jnp.array([0.0, 5.0])), book)
     assert found.names == ("premium", "claim_rate", "claims.mean")
-    np.testing.assert_allclose(found.elasticities, [[-1, 1, 1], [-5, 5, 6]], rtol=1e-6)
+    assert_close(found.elasticities, [[-1, 1, 1], [-5, 5, 6]], rtol=1e-6)
     assert found.to_frame()["entry"].to_list() == [0, 0, 0, 1, 1, 1]
 
 
@@ -60,7 +61,7 @@ def test_probabilities_and_generators_keep_their_sums():
 def test_key_rates_of_annual_spot_rates():
     curve = life.SpotCurve(maturities=[1, 3, 10], annual=[0.01, 0.02, 0.03])
     found = jax.jit(lambda x: sensitivity.key_rates(value, x))(life.Basis({DEATH: 0.01}, curve))
-    np.testing.assert_allclose(found.durations, [0, 3 / 1.02, 0], atol=1e-9)
+    assert_close(found.durations, [0, 3 / 1.02, 0], atol=1e-9)
     assert found.duration == pytest.approx(3 / 1.02)
     assert found.convexity == pytest.approx(12 / 1.02**2)
 
@@ -71,7 +72,7 @@ def test_an_interval_follows_the_order_of_the_names():
         lambda x: x.mean(), law, parameters=["scale", "shape"], covariance=covariance
     )
     error = np.sqrt(4 * 0.04 + 12 * 0.01 + 9 * 0.09)
-    np.testing.assert_allclose([found.standard_error, found.upper], [error, 6 + 1.959964 * error])
+    assert_close([found.standard_error, found.upper], [error, 6 + 1.959964 * error])
 
 
 def test_solvency_stresses_against_closed_forms():
@@ -83,8 +84,8 @@ def test_solvency_stresses_against_closed_forms():
     named["interest"] = sensitivity.Stress(add={"interest.force": 0.01})
     found = sensitivity.stresses(lambda basis: life.reserve(SURVIVAL, basis, 0.5), basis, named)
     hazards = np.array([0.00375, -0.005, 0.02 * (0.35 + 0.375), 0.0625, -0.0625, 0.0015, 0.025])
-    np.testing.assert_allclose(found.stressed, np.exp(-0.2 - hazards), rtol=1e-9)
-    np.testing.assert_allclose(found.first_order, -np.exp(-0.2) * hazards, rtol=1e-8)
+    assert_close(found.stressed, np.exp(-0.2 - hazards), rtol=1e-9)
+    assert_close(found.first_order, -np.exp(-0.2) * hazards, rtol=1e-8)
     assert found.to_frame()["stress"].to_list() == list(named)
 
 
@@ -96,7 +97,7 @@ def test_stresses_under_jit_and_vmap():
             lambda x: x.variance(), dist.Exponential(mean=mean), named
         ).changes
 
-    np.testing.assert_allclose(jax.jit(jax.vmap(changes))(jnp.array([2.0, -1])), [[12], [np.nan]])
+    assert_close(jax.jit(jax.vmap(changes))(jnp.array([2.0, -1])), [[12], [np.nan]], nan_ok=True)
 
 
 LAW = dist.Exponential(mean=1.0)
@@ -139,10 +140,10 @@ def test_interest_means_the_rates_and_not_their_switching(name):
     chain = life.MarkovInterest(force=[0.01, 0.05], generator=[[-1, 1], [2, -2]], regime=0)
     model = {"basis": life.Basis({DEATH: 0.01}, chain)}
     found = sensitivity.Stress(scale={name: 2}, add={name: 0.01}).apply(model)["basis"].interest
-    np.testing.assert_allclose(found.force, [0.03, 0.11])
-    np.testing.assert_array_equal(found.generator, chain.generator)
+    assert_close(found.force, [0.03, 0.11])
+    assert_same(found.generator, chain.generator)
     faster = sensitivity.Stress(scale={f"{name}.generator": 2}).apply(model)["basis"].interest
-    np.testing.assert_array_equal(faster.generator, 2 * chain.generator)
+    assert_same(faster.generator, 2 * chain.generator)
     assert "generator[0, 1]" in Parameters(chain).names
     assert Parameters(model["basis"], "interest").names == (
         "interest.force[0]",
@@ -179,7 +180,7 @@ def test_a_stress_of_one_age_in_a_table_that_closes():
     basis = life.Basis({DEATH: life.LifeTable(ages=[60, 61], q=[0.1, 1])}, life.Interest(force=0.0))
     named = {"one": sensitivity.Stress(add={"*.q[60]": 0.2})}
     found = sensitivity.stresses(lambda basis: life.reserve(policy, basis), basis, named)
-    np.testing.assert_allclose([found.changes, found.first_order], -0.2)
+    assert_close([found.changes, found.first_order], -0.2)
 
 
 def test_whole_numbers_count_and_a_wrong_sum_is_not_mended():

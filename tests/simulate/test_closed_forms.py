@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin, simulate
+from tests.strict import assert_close, assert_same
 
 pytestmark = pytest.mark.slow
 
@@ -43,7 +44,7 @@ def test_classical_ruin_and_its_standard_error():
     )
     agrees(found, exact)
     binomial = np.sqrt(found.value * (1 - found.value) / (PATHS - 1))
-    np.testing.assert_allclose(found.standard_error, binomial, rtol=1e-10)
+    assert_close(found.standard_error, binomial, rtol=1e-10)
 
 
 def test_discounted_deficit():
@@ -81,7 +82,7 @@ def test_brownian_motion_and_its_ruin_time_are_exact_in_one_step(drift):
 @pytest.mark.parametrize("force", [0.2, -0.3])
 def test_run_off_with_interest_ends_at_the_exact_time(force):
     found = simulate.expected_lifetime(book(-1.0, 0.0, drift=force), U, 9.0, seed=0, paths=2)
-    np.testing.assert_allclose(found.value, -np.log1p(-force * U) / force, rtol=1e-13)
+    assert_close(found.value, -np.log1p(-force * U) / force, rtol=1e-13)
 
 
 def test_diffusion_with_interest():
@@ -99,8 +100,8 @@ def test_risky_run_off_gives_dufresnes_perpetuity():
 def test_a_premium_that_jumps_in_time_is_followed_exactly():
     model = ruin.Surplus(premium=lambda t, r: jnp.where(t < 0.37, 1.0, -2.0))
     found = simulate.paths(model, 1.0, [0.2, 1.0, 2.0], seed=0, paths=1, step=1.0)
-    np.testing.assert_allclose(found.reserves, [[1.2, 0.11, 0.0]], atol=1e-12)
-    np.testing.assert_allclose(found.ruin_times, 1.055, rtol=1e-12)
+    assert_close(found.reserves, [[1.2, 0.11, 0.0]], atol=1e-12)
+    assert_close(found.ruin_times, 1.055, rtol=1e-12)
 
 
 def test_the_step_has_second_order():
@@ -159,17 +160,17 @@ def test_seeds_chunks_and_units():
         return simulate.ruin_probability(model, u, horizon, paths=3001, **settings).value
 
     first = run(seed=8)
-    np.testing.assert_array_equal(run(seed=jax.random.key(8)), first)
-    np.testing.assert_array_equal(run(seed=jax.random.PRNGKey(8)), first)
+    assert_same(run(seed=jax.random.key(8)), first)
+    assert_same(run(seed=jax.random.PRNGKey(8)), first)
     assert (run(seed=9) != first).any()
-    np.testing.assert_allclose(run(seed=8, chunk_size=700), first, rtol=1e-13)
+    assert_close(run(seed=8, chunk_size=700), first, rtol=1e-13)
     monthly = book(1.5e6 / 12, 1 / 12, 1e6, 0.5e6 / 12**0.5, 0.1 / 12)
-    np.testing.assert_allclose(run(monthly, 1e6 * U, 36.0, seed=8), first, rtol=1e-13)
+    assert_close(run(monthly, 1e6 * U, 36.0, seed=8), first, rtol=1e-13)
 
 
 def test_no_time_and_negative_capital():
     found = simulate.ruin_probability(book(), [-1.0, 0.0, 1.0], 0.0, seed=0, paths=10)
-    np.testing.assert_array_equal(found.value, [1, 0, 0])
+    assert_same(found.value, [1, 0, 0])
 
 
 def test_under_transformations_a_failure_is_nan_and_so_is_a_gradient():
@@ -179,7 +180,7 @@ def test_under_transformations_a_failure_is_nan_and_so_is_a_gradient():
         ).value
 
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(estimate)))(jnp.array([1.0, 1e3, -1.0]))
-    np.testing.assert_array_equal(values, [0.0, np.nan, np.nan])
+    assert_same(values, [0.0, np.nan, np.nan], nan_ok=True)
     assert np.isnan(slopes).all()
 
 
@@ -219,6 +220,6 @@ def test_a_truncated_claim_count_is_refused_where_it_matters():
 
     found = simulate.ruin_probability(model(0.0), U, 3.0, seed=0, paths=2000)
     plain = simulate.ruin_probability(book(), U, 3.0, seed=0, paths=2000)
-    np.testing.assert_allclose(found.value, plain.value)
+    assert_close(found.value, plain.value)
     with pytest.raises(ValueError, match="Raise max_count"):
         simulate.ruin_probability(model(1.0), U, 3.0, seed=0, paths=2000)

@@ -11,6 +11,7 @@ import polars as pl
 import pytest
 
 from jaxrisk.cli import main
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -57,10 +58,10 @@ def assert_same_as_one_device(folder):
     assert main(["run", str(folder)]) == 0
     for name, table in found.items():
         expected = pl.read_csv(folder / f"results/{name}.csv")["reserve"]
-        np.testing.assert_allclose(table["reserve"], expected, rtol=1e-12)
+        assert_close(table["reserve"], expected, rtol=1e-12)
     decay = 0.02 + np.linspace(0, 0.1, 300)[:, None]
     exact = np.sum(-np.expm1(-decay * TERMS) / decay, axis=1)
-    np.testing.assert_allclose(found["sweep"]["reserve"], exact, rtol=1e-9)
+    assert_close(found["sweep"]["reserve"], exact, rtol=1e-9)
 
 
 def test_four_devices(start, tmp_path):

@@ -11,6 +11,7 @@ import pytest
 from jaxrisk import distributions as dist
 from jaxrisk import life, sweep
 from jaxrisk.sweep._kernel import Kernel
+from tests.strict import assert_close, assert_same
 
 
 def annuity(policy, force):
@@ -31,8 +32,8 @@ def test_policies_by_scenarios_with_totals_and_gradients():
         return jnp.sum(-jnp.expm1(-(0.02 + force) * terms) / (0.02 + force))
 
     value, slope = jax.vmap(jax.value_and_grad(exact))(forces)
-    np.testing.assert_allclose(found.value, value, rtol=1e-9)
-    np.testing.assert_allclose(found.gradient["force"], slope, rtol=1e-8)
+    assert_close(found.value, value, rtol=1e-9)
+    assert_close(found.gradient["force"], slope, rtol=1e-8)
     assert found.to_frame().columns == ["force", "value", "gradient.force", "ok", "reason"]
 
 
@@ -49,8 +50,8 @@ def test_any_shape_chunk_and_sum(seed):
     )
     a, b, c = np.meshgrid(*axes.values(), indexing="ij")
     places = tuple("abc".index(name) for name in summed)
-    np.testing.assert_allclose(found.value["pair"], np.stack([a + b * c, a], -1).sum(places))
-    np.testing.assert_array_equal(found.value["high"], (a > 0.5).sum(places))
+    assert_close(found.value["pair"], np.stack([a + b * c, a], -1).sum(places))
+    assert_same(found.value["high"], (a > 0.5).sum(places))
     assert found.to_frame().height == found.ok.size
 
 
@@ -62,19 +63,19 @@ def test_one_compilation_serves_a_ragged_last_chunk(caplog):
     with jax.log_compiles():
         found = sweep.run(lambda x: 2 * x, np.arange(11.0), 4)
     assert sum(record.message.startswith("Compiling") for record in caplog.records) == 1
-    np.testing.assert_array_equal(found.value, 2 * np.arange(11))
+    assert_same(found.value, 2 * np.arange(11))
 
 
 def test_a_bad_scenario_has_a_reason_and_spoils_no_other():
     laws = [dist.Pareto(shape=shape, scale=2.0) for shape in (3.0, -1.0, 1.0)]
     found = sweep.run(lambda law: law.mean(), laws)
-    np.testing.assert_array_equal(found.value, [1, np.nan, np.inf])
+    assert_same(found.value, [1, np.nan, np.inf], nan_ok=True)
     assert found.ok.tolist() == [True, False, True]
     assert found.message(0) == ""
     assert "shape is -1" in found.to_frame()["reason"][1]
 
     slopes = sweep.run(mean, [1.0, -1.0], gradient=True)
-    np.testing.assert_array_equal(slopes.gradient, [1, np.nan])
+    assert_same(slopes.gradient, [1, np.nan], nan_ok=True)
     assert "mean is -1" in slopes.message(1)
     assert "no derivative" in sweep.run(lambda x: jnp.sqrt(x * x), [0.0], gradient=True).message(0)
 
@@ -82,7 +83,7 @@ def test_a_bad_scenario_has_a_reason_and_spoils_no_other():
 def test_a_sum_with_a_bad_term_says_which():
     grid = sweep.Grid(size=[3.0, 2.0, 1.0], less=[0.0, 2.5])
     found = sweep.run(lambda size, less: mean(size - less), grid, 2, sum_over="size")
-    np.testing.assert_array_equal(found.value, [6, np.nan])
+    assert_same(found.value, [6, np.nan], nan_ok=True)
     assert found.failures.tolist() == [0, 2]
     assert found.message(1).startswith("At size 1: ")
 
@@ -127,7 +128,7 @@ def test_a_full_disk_loses_no_chunk_and_a_damaged_one_is_solved_again(
     solved.clear()
     found = run()
     assert len(solved) == 3
-    np.testing.assert_array_equal(found.value, [np.nan, np.nan, *range(1, 9)])
+    assert_same(found.value, [np.nan, np.nan, *range(1, 9)], nan_ok=True)
     assert "mean is -1" in found.message(0)
 
 
@@ -138,7 +139,7 @@ def test_a_resume_with_changed_inputs_is_refused(tmp_path, solved):
         return sweep.run(lambda x: inner(x), list(scenarios), chunk_size, checkpoint=tmp_path)
 
     first = run()
-    np.testing.assert_array_equal(run().value, first.value)
+    assert_same(run().value, first.value)
     assert len(solved) == 2
     table = np.arange(5000.0)
     table[2500] += 1e-9
@@ -164,7 +165,7 @@ def test_a_changed_sample_is_noticed_at_any_depth(tmp_path, solved, nest, as_arr
         sample = as_array(np.where(np.arange(500) == 250, middle, 1.0))
         return sweep.run(nest(lambda x: jnp.mean(x * sample)), [1.0], checkpoint=tmp_path)
 
-    np.testing.assert_array_equal(run(2.0).value, run(2.0).value)
+    assert_same(run(2.0).value, run(2.0).value)
     assert len(solved) == 1
     with pytest.raises(ValueError, match="cannot be resumed"):
         run(3.0)
