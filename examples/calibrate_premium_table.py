@@ -6,6 +6,8 @@ a = 5e-4, b = 3e-5 and c = 1.1 at 3% interest, and rounded to whole units as a t
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import quad
 
 from jaxrisk import calibrate, life, sensitivity
 
@@ -42,3 +44,13 @@ unlisted = sensitivity.interval(
     covariance=found.covariance,
 )
 print(f"\nAt 70, for 15 years, the premium would be {unlisted.lower:.0f} to {unlisted.upper:.0f}.")
+
+
+# A check: the true premium at 70, from Makeham's survival function, lies in that interval.
+def endowment(t):
+    return np.exp(-5e-4 * t - 3e-5 * 1.1**70 * (1.1**t - 1) / np.log(1.1)) / 1.03**t
+
+
+cover = quad(lambda t: endowment(t) * (5e-4 + 3e-5 * 1.1 ** (70 + t)), 0, 15)[0]
+true = 100_000 * cover / endowment(np.arange(15)).sum()
+assert unlisted.lower < true < unlisted.upper < 1.01 * unlisted.lower

@@ -5,6 +5,7 @@ the retention is reinsured at a dearer loading than the insurer's own.
 """
 
 import numpy as np
+from scipy import stats
 
 from jaxrisk import calibrate, ruin
 from jaxrisk import distributions as dist
@@ -13,6 +14,10 @@ losses = 3.0 * np.random.default_rng(1).pareto(2.5, 4000)
 reported = calibrate.LossLikelihood(losses[losses > 0.5], threshold=0.5)
 tail = calibrate.fit(reported, dist.Pareto(shape=2.0, scale=1.0))
 print(tail)
+
+# A check by SciPy. The excess over a threshold is Pareto too, with a scale that much larger.
+shape, _, scale = stats.lomax.fit(losses[losses > 0.5], floc=0.5)
+assert np.allclose([tail.value.shape, tail.value.scale + 0.5], [shape, scale], rtol=1e-4)
 
 CLAIM_RATE, CAPITAL, LOADING, REINSURERS_LOADING = 10.0, 15.0, 0.1, 0.3
 

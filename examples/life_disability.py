@@ -2,6 +2,8 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from scipy.integrate import solve_ivp
 
 from jaxrisk import life
 
@@ -40,3 +42,16 @@ reserves = life.reserve(POLICY, basis(0.03, 1.0), times, ["active", "disabled"],
 print("Year    Active  Disabled")
 for year, (active, disabled) in zip(times, reserves, strict=True):
     print(f"{year:4}{active:10.0f}{disabled:10.0f}")
+
+
+# A check by SciPy: the discounted chances of the two states, and the annuity paid so far.
+def forward(t, y):
+    sick = 4e-4 + 10 ** (0.06 * (40 + t) - 5.46)
+    decay = 5e-4 + 10 ** (0.038 * (40 + t) - 4.12) + np.log(1.03)
+    flow = sick * y[0] - 0.1 * y[1]
+    return [-flow - decay * y[0], flow - decay * y[1], 20_000 * y[1]]
+
+
+months = np.arange(301) / 12
+is_active, _, paid = solve_ivp(forward, (0, 25), [1, 0, 0], t_eval=months, rtol=1e-11, atol=1e-13).y
+assert np.isclose(premium, paid[-1] / (is_active[:240].sum() / 12), rtol=1e-7)

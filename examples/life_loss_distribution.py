@@ -25,9 +25,17 @@ policy = life.Policy(
 )
 
 losses = jnp.array([-20_000.0, 0.0, 50_000.0, 200_000.0])
-solved = life.present_value(policy, basis).cdf(losses)
+loss = life.present_value(policy, basis)
+solved = loss.cdf(losses)
 simulated = simulate.histories(policy, basis, seed=0, paths=10_000).cdf(losses)
 
 print("    loss  P(at most)  simulated")
 for row in zip(losses, solved, simulated.value, simulated.standard_error, strict=True):
     print("{:8.0f}  {:10.5f}  {:.4f} ± {:.4f}".format(*row))
+assert jnp.all(jnp.abs(solved - simulated.value) < 4 * simulated.standard_error)
+
+# The least loss is that of a life who stays active, and both it and its chance have closed forms.
+least = -1_500 * (1 - 1.03**-25) / jnp.log(1.03)
+hazard = sum(x.a * 25 + x.b * (x.c**65 - x.c**40) / jnp.log(x.c) for x in (sick, die))
+below, above = loss.cdf(least + jnp.array([-0.01, 0.01]))
+assert jnp.isclose(above - below, jnp.exp(-hazard), rtol=0, atol=1e-4)  # The default tolerance.

@@ -57,10 +57,15 @@ def column(age, sum_insured, interest):
     return [float(premium), *np.column_stack([new, old[:, 1]]).ravel()]
 
 
+pairs = []
 for number, ((sum_insured, interest), columns) in enumerate(PRINTED.items(), start=1):
     for age, printed in columns.items():
         print(f"\nTable {number}: sum insured {sum_insured}, interest {interest:.1%}, age {age}")
         print(f"{'':26}{'Exact':>11}{'Printed':>10}{'Off by':>9}")
         rows = zip(LABELS, column(age, sum_insured, interest), printed, strict=False)
         for label, exact, shown in rows:
+            pairs.append((exact, shown))
             print(f"{label:26}{exact:11.3f}{shown:10.1f}{shown / exact - 1:9.2%}")
+
+# The trapezoidal rule leaves each printed figure within 2 units of money, and within 2%.
+assert all(abs(shown - exact) < min(2.0, 0.02 * shown) for exact, shown in pairs)

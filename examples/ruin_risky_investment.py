@@ -38,6 +38,7 @@ print("   Capital" + "     exact  printed " * len(PRINTED))
 for capital, ours, theirs in zip(CAPITALS, exact.T, printed.T, strict=True):
     print(f"{capital:10.1f}" + "".join(map("{:10.7f}{:9.5f} ".format, ours, theirs)))
 print(f"Largest difference: {np.abs(exact - printed).max():.1e}")
+assert np.abs(exact - printed).max() < 1e-5  # One unit in the last printed place.
 
 figure, axes = plt.subplots(layout="constrained")
 for risk, ours, theirs in zip(PRINTED, exact, printed, strict=True):

@@ -6,6 +6,7 @@ loading of 10%. The printed figures carry the error of the thesis's own grid.
 
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.integrate import quad_vec
 
 from jaxrisk import distributions as dist
 from jaxrisk import ruin
@@ -35,6 +36,21 @@ print(f"{'':7}{'10 claims a year':^30}{'20 claims a year':^20}")
 print("Capital" + "".join(f"{x:>10}" for x in ("exact", "coarse", "fine", "exact", "fine")))
 for capital, *row in zip(CAPITALS, ten, *PRINTED[:2], twenty, PRINTED[2], strict=True):
     print(f"{capital:7}" + "".join(f"{x:10.6f}" for x in row))
+
+
+def closed_form(rate):
+    """Ruin within a year for exponential claims, as an integral over half a circle."""
+    load, root, time = 1 / 1.1, 1.1**-0.5, 1.1 * rate
+
+    def term(angle):
+        gap, phase = 1 + load - 2 * root * np.cos(angle), CAPITALS * root * np.sin(angle)
+        size = load * np.exp(CAPITALS * (root * np.cos(angle) - 1) - time * gap) / gap
+        return size * (np.cos(phase) - np.cos(phase + 2 * angle))
+
+    return load * np.exp((load - 1) * CAPITALS) - quad_vec(term, 0, np.pi)[0] / np.pi
+
+
+assert np.allclose([ten, twenty], [closed_form(10), closed_form(20)], rtol=0, atol=1e-7)
 
 horizons = np.geomspace(0.01, 100, 13)
 surface = ruin.surface(book(10), CAPITALS, horizons)

@@ -1,5 +1,6 @@
 """Runs the code of the README, the docs and the examples, as a reader would."""
 
+import ast
 import re
 import runpy
 from pathlib import Path
@@ -9,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 # A block of code, and the output that a page may show straight after it.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\s*```text\n(.*?)^```)?", re.DOTALL | re.MULTILINE)
 
@@ -36,12 +38,18 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda x: x.name)
+def test_an_example_asserts_a_result(script):
+    """At its top level, so that no run of the script can pass the check by."""
+    assert any(isinstance(x, ast.Assert) for x in ast.parse(script.read_text("utf-8")).body)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.name)
-def test_an_example_prints_numbers(script, capsys):
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda x: x.name)
+def test_an_example_passes_its_own_checks(script, capsys):
     runpy.run_path(str(script), run_name="__main__")
     printed = capsys.readouterr().out
-    assert re.search(r"\d", printed)
+    assert printed
     assert not re.search(r"\bnan\b", printed)
 
 
