@@ -39,6 +39,7 @@ def test_the_package_has_no_other_solve():
 STIFF_ON_EVERY_CORE = """
 import numpy as np
 from jaxrisk import life, sweep
+from tests.strict import assert_close
 
 def reserve(rate):
     moves = {("a", "b"): rate, ("b", "a"): rate}
@@ -54,4 +55,5 @@ assert_close(found, 5 - 1 / (4 * rates), rtol=1e-8)
 def test_a_stiff_batch_on_every_core_does_not_hang():
     devices = {"JAX_NUM_CPU_DEVICES": str(min(os.cpu_count(), 8))}
     command = [sys.executable, "-c", STIFF_ON_EVERY_CORE]
-    assert subprocess.run(command, env=os.environ | devices, timeout=600).returncode == 0
+    root = Path(__file__).parents[2]
+    assert subprocess.run(command, cwd=root, env=os.environ | devices, timeout=600).returncode == 0
