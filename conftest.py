@@ -2,7 +2,8 @@
 
 Nearly all of the suite's time is compilation. So it is cached, and unless `XLA_FLAGS` is set, XLA
 is told not to optimise, which compiles four times as fast. `XLA_FLAGS= make test` runs the suite
-with the settings that users have.
+with the settings that users have, and `make test-quick` a small part of it. The cache's keys hold
+`XLA_FLAGS` and the release of jaxlib, so no run is given code that was compiled for another.
 """
 
 import os

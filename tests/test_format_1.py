@@ -25,6 +25,7 @@ def test_a_model_file_opens(model):
     assert main(["check", str(model)]) == 0
 
 
+@pytest.mark.quick
 def test_a_model_file_gives_its_saved_results(tmp_path):
     assert main(["run", str(SAVED / "life.toml"), "-o", str(tmp_path)]) == 0
     found = io.read_results(tmp_path)

@@ -7,9 +7,13 @@ import pkgutil
 import typing
 from pathlib import Path
 
+import pytest
+
 import jaxrisk
 from jaxrisk import cli
 from jaxrisk._core.checks import Status
+
+pytestmark = pytest.mark.quick
 
 PINNED = Path(__file__).with_name("public_api.txt")
 

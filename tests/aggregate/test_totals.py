@@ -76,6 +76,7 @@ def test_the_atom_at_zero():
     assert_close(total.tail_expectation(LEVELS)[:2], 0.02 / (1 - LEVELS[:2]), rtol=1e-12)
 
 
+@pytest.mark.quick
 def test_a_published_lognormal_quantile():
     # Shevchenko (2010), Calculation of aggregate loss distributions.
     total = aggregate.CompoundPoisson(rate=100.0, claims=dist.LogNormal(mu=0.0, sigma=2.0))

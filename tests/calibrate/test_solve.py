@@ -53,6 +53,7 @@ def test_only_the_named_parameter_moves_and_invalid_points_are_avoided():
     assert_close([law.shape, law.scale], [1.2, 2.0], rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_a_batch_with_no_root_in_one_row_and_second_derivatives():
     def root(square):
         return calibrate.solve(lambda x: x * x - square, 1.0)

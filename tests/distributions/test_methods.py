@@ -15,6 +15,7 @@ INF = np.inf
 CLAIMS = dist.Exponential(mean=2.0)
 
 
+@pytest.mark.quick
 def test_limits_at_infinity():
     ends = np.array([-INF, INF])
     assert_same(CLAIMS.cdf(ends), [0, 1])
@@ -41,6 +42,7 @@ def test_log_densities():
     assert_close(got, [expected for _, expected in pairs], rtol=1e-12)
 
 
+@pytest.mark.quick
 def test_variances():
     laws = [
         dist.Gamma(shape=1e8, scale=1.0),
@@ -86,6 +88,7 @@ def test_the_kind_of_a_users_tail_is_recognised():
 
 
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev])
+@pytest.mark.quick
 def test_only_the_infinite_elements_have_no_derivative(derivative):
     def mgf(mean):
         return dist.Exponential(mean=mean).mgf(jnp.array([0.25, 5.0]))
@@ -104,6 +107,7 @@ def test_a_weight_on_an_infinite_mean_has_no_derivative(derivative):
     assert_close([slopes(0.0, 2.0), slopes(0.5, 2.0)], [[np.nan, 1], [np.nan, np.nan]], nan_ok=True)
 
 
+@pytest.mark.quick
 def test_under_a_transformation_only_the_bad_element_is_nan():
     mean = jax.value_and_grad(lambda shape: dist.Pareto(shape=shape, scale=1.0).mean())
     values, slopes = jax.jit(jax.vmap(mean))(jnp.array([3.0, -1.0, 1.0]))

@@ -7,6 +7,8 @@ from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Status, between, checked, positive, reported
 from tests.strict import assert_same
 
+pytestmark = pytest.mark.quick
+
 
 def core(rate, cap):
     return jnp.where(rate < cap, rate, cap) ** 2, Status.of([positive("rate {x}", rate)])

@@ -13,6 +13,8 @@ from jaxrisk._numerics.space.elements import Elements
 from jaxrisk._numerics.space.tails import Tail
 from jaxrisk._numerics.time.radau import Radau, factor_stages
 
+pytestmark = pytest.mark.quick
+
 
 def fitted_order(counts, errors):
     return -np.polyfit(np.log(counts), np.log(errors), 1)[0]

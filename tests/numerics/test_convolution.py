@@ -11,6 +11,8 @@ from jaxrisk._numerics.space.convolution import projected_tail, shift_form
 from jaxrisk._numerics.space.elements import Elements
 from jaxrisk._numerics.space.tails import Tail
 
+pytestmark = pytest.mark.quick
+
 EDGES = np.array([0.0, 0.1, 1.0, 1.5, 2.0, 2.25, 5.0])
 ELEMENTS = Elements(jnp.array(EDGES), 4)
 P, Q = jnp.asarray(np.random.default_rng(0).normal(size=(2, 24)))

@@ -12,6 +12,8 @@ import jaxrisk
 from jaxrisk._numerics.dense import linear_solve
 from tests.strict import assert_close
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("count", "size"), [(0, 3), (5, 3), (30, 20), (3, 50)])
 def test_batches_and_their_derivatives_match_jax(count, size):

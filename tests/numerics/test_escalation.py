@@ -11,6 +11,8 @@ from jaxrisk._core.checks import Check, Status
 from jaxrisk._numerics.escalation import Attempt, escalate
 from tests.strict import assert_close
 
+pytestmark = pytest.mark.quick
+
 
 def function(shared, x):
     return jnp.sin(shared["a"] * x) * jnp.sum(shared["b"] ** 2)

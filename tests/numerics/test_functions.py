@@ -11,6 +11,8 @@ from jaxrisk._core.functions import Function
 from jaxrisk._numerics.breaks import find_breaks
 from tests.strict import assert_close, assert_same
 
+pytestmark = pytest.mark.quick
+
 
 def test_new_closed_over_numbers_are_seen_and_do_not_recompile():
     traces = []

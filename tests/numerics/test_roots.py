@@ -1,9 +1,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxrisk._numerics.roots import increasing_root
 from tests.strict import assert_close
+
+pytestmark = pytest.mark.quick
 
 
 def logarithm(a):

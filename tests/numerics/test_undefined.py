@@ -6,6 +6,8 @@ import pytest
 from jaxrisk._core.undefined import undefined_slope, undefined_where
 from tests.strict import assert_same
 
+pytestmark = pytest.mark.quick
+
 
 def product(x):
     return undefined_where(jnp.array([False, True]), jnp.full(2, x[0] * x[1]), x[0])

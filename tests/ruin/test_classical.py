@@ -128,6 +128,7 @@ def test_second_derivative():
     assert found == pytest.approx(np.exp(-0.4) * (2 * 1.6 + 1.6**2) / 1.25, rel=1e-7)
 
 
+@pytest.mark.quick
 def test_a_bad_row_alone_is_nan_under_jit_and_vmap():
     solve = jax.jit(
         jax.vmap(jax.value_and_grad(lambda rate: ruin.probability(book(2.0, rate), 0.0)))

@@ -36,6 +36,7 @@ def exact_pareto(premium, rate, shape, scale, u):
 
 @pytest.mark.parametrize("shape", [1.001, 1.3, 2.0, 7.5, 300.5])
 @pytest.mark.parametrize("loading", [1e-3, 10.0])
+@pytest.mark.quick
 def test_pareto_claims_in_large_units(shape, loading):
     point = (1 + loading) * 50 * 1e9 / (shape - 1), 50, shape, 1e9
     u = 1e9 * np.array([1e-9, 1e-2, 3.0, 1e4, 1e12])
@@ -43,6 +44,7 @@ def test_pareto_claims_in_large_units(shape, loading):
     assert pareto(*point, 0.0) == pytest.approx(1 / (1 + loading), abs=1e-10)
 
 
+@pytest.mark.quick
 def test_the_gradient_with_pareto_claims():
     point = 1.3, 1.0, 2.2, 1.1, 4.0
     expected = exact.differences(lambda x: exact_pareto(*x[:4], [x[4]])[0], point)
@@ -82,6 +84,7 @@ def test_a_mixture_of_erlangs():
     assert_close(ruin.probability(book, u), expected, rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_certain_ruin_no_ruin_and_mistakes():
     premiums, rates = np.array([[1, 1], [0, 1], [-1, 0], [0, 0], [2, -1]], float).T
     expected = [1, 1, 1, 0, np.nan]

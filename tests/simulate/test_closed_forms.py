@@ -47,6 +47,7 @@ def test_classical_ruin_and_its_standard_error():
     assert_close(found.standard_error, binomial, rtol=1e-10)
 
 
+@pytest.mark.quick
 def test_discounted_deficit():
     premium, discount = 3.0, 0.3
     decay = -np.roots([premium, premium - 1 - discount, -discount]).min()

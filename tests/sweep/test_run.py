@@ -13,6 +13,8 @@ from jaxrisk import life, sweep
 from jaxrisk.sweep._kernel import Kernel
 from tests.strict import assert_close, assert_same
 
+pytestmark = pytest.mark.quick
+
 
 def annuity(policy, force):
     return life.reserve(policy, life.Basis({("alive", "dead"): 0.02}, life.Interest(force=force)))
