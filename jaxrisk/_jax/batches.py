@@ -1,5 +1,6 @@
 """Rules for `vmap`: a batch of loops is solved in sorted blocks, or one member at a time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# A function of whether it is one of a wide batch, and of leaves. The first guesses its effort.
-Flat = Callable[[bool, list[Array]], Any]
-Derive = Callable[[Flat], Flat]  # Adds derivatives, and lets any leaf have leading batch axes.
+Flat = Callable[[list[Array]], Any]
 
 WIDE = 256  # From this many on, a batch repays a slower compilation.
 _BLOCK = 1024  # So many at a time keep a loop's arrays in the processor's cache.
@@ -28,11 +27,7 @@ def _counter(count: int) -> Callable[[list[Array]], Array]:
     return counted
 
 
-def in_turn(function: Flat, derive: Derive) -> Callable[[list[Array]], Any]:
-    return jax.custom_batching.sequential_vmap(lambda leaves: derive(function)(False, leaves))
-
-
-def blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[list[Array]], Any]:
+def blockwise(function: Flat, most: int) -> Flat:
     """`function`, which `vmap` runs for at most so many members at a time. It has no derivative.
 
     That bounds the memory of a batch, and keeps its arrays in the processor's cache. An
@@ -42,7 +37,7 @@ def blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[li
     return _blockwise(function, most * _ACCELERATOR_BLOCKS if is_widened else most)
 
 
-def _blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[list[Array]], Any]:
+def _blockwise(function: Flat, most: int) -> Flat:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
@@ -67,12 +62,14 @@ def _blockwise(function: Callable[[list[Array]], Any], most: int) -> Callable[[l
     return wrapped
 
 
-def in_blocks(function: Flat, derive: Derive, count: int = 1) -> Callable[[list[Array]], Any]:
-    """`derive(function)`, which stands for `count` solves already, with a rule for `vmap`.
+def in_blocks(function: Callable[[bool, list[Array]], Any], count: int = 1) -> Flat:
+    """`function(is_wide, leaves)`, which stands for `count` solves already, with a rule for `vmap`.
 
-    It derives a whole block at once. That leaves the block as the last axis, which XLA vectorises.
+    On a CPU a batch goes a block at a time. A block lasts as long as its slowest member, so the
+    batch is first sorted by the first leaf, a guess at each member's effort. On an accelerator the
+    batch stays whole.
     """
-    wrapped = jax.custom_batching.custom_vmap(lambda x: derive(function)(count >= WIDE, x))
+    wrapped = jax.custom_batching.custom_vmap(lambda leaves: function(count >= WIDE, leaves))
 
     @wrapped.def_vmap
     def rule(size: int, in_batched: list[list[bool]], leaves: list[Array]) -> tuple[Any, Any]:
@@ -80,35 +77,28 @@ def in_blocks(function: Flat, derive: Derive, count: int = 1) -> Callable[[list[
         blocks = -(-size * count // _BLOCK) if size > 1 else 1
         block = -(-size // max(blocks, 1))
 
-        def mapped(wide: bool, leaves: list[Array]) -> Any:
+        def batch(is_wide: bool, leaves: list[Array]) -> Any:
             own, shared = eqx.partition(leaves, batched)
-            return jax.vmap(lambda own: function(wide, eqx.combine(own, shared)))(own)
-
-        def batch(wide: bool, leaves: list[Array]) -> Any:
-            def solve(own: Any) -> Any:
-                return derive(mapped)(wide, eqx.combine(own, shared))
-
-            own, shared = eqx.partition(leaves, batched)
+            member = jax.jit(function, static_argnums=0)  # Traced once, for both platforms.
+            whole = jax.vmap(lambda own: member(is_wide, eqx.combine(own, shared)))
             if blocks <= 1:
-                return solve(own)
-            order = (
-                _rough_order(leaves[0].reshape(size, -1).max(1)) if batched[0] else jnp.arange(size)
-            )
-            rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
-            solved = jax.lax.map(solve, jax.tree.map(lambda x: x[rows], own))
-            back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
-            return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
+                return whole(own)
+            efforts = leaves[0].reshape(size, -1).max(1) if batched[0] else None
+            in_turn = functools.partial(_sorted_blocks, whole, block, size, efforts)
+            return jax.lax.platform_dependent(own, cpu=in_turn, default=whole)
 
-        result = in_blocks(batch, lambda plain: plain, count * block)(leaves)
+        result = in_blocks(batch, count * block)(leaves)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped
 
 
-def sorted_blocks(efforts: Array) -> Array:
-    """The places in `efforts`, a block to a row. The last place repeats to fill the last row."""
-    blocks = -(-efforts.size // _BLOCK)
-    return jnp.pad(_rough_order(efforts), (0, -efforts.size % blocks), "edge").reshape(blocks, -1)
+def _sorted_blocks(solve: Flat, block: int, size: int, efforts: Array | None, own: Any) -> Any:
+    order = jnp.arange(size) if efforts is None else _rough_order(efforts)
+    rows = jnp.pad(order, (0, -size % block), "edge").reshape(-1, block)
+    solved = jax.lax.map(solve, jax.tree.map(lambda x: x[rows], own))
+    back = jnp.zeros(size, int).at[order].set(jnp.arange(size))
+    return jax.tree.map(lambda x: x.reshape(rows.size, *x.shape[2:])[back], solved)
 
 
 def _rough_order(keys: Array) -> Array:

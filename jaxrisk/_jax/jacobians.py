@@ -1,51 +1,79 @@
-"""Derivatives of loops whose length depends on the numbers, in either mode and to any order."""
+"""Derivatives of solvers that loop, in either mode and to any order.
 
+A solver's derivative is its Jacobian times the tangent. That product can be transposed, which a
+`while_loop` cannot, and the Jacobian can be found for each member of a batch a block at a time.
+"""
+
+import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxrisk._jax.batches import Derive, Flat, in_blocks, in_turn
-from jaxrisk._jax.tracers import distinct_arrays
+from jaxrisk._jax.batches import blockwise, in_blocks
+from jaxrisk._jax.loops import Mode
+from jaxrisk._jax.tracers import Layout, distinct_arrays, in_any_member
 
 T = TypeVar("T")
 
-_DIRECTIONS = "jaxrisk_directions"
+DIRECTIONS = "jaxrisk_directions"  # The name of the axis along which tangents are stacked.
+
 _BULKY_DIRECTIONS = 16
+_FALLBACK_BLOCK = 32
+_MOST_SECOND = 2**18  # Second derivatives of one number that are worth finding all at once.
+# Reverse mode costs about so many directions of forward mode: alone, where it is compilation that
+# counts, and in a wide batch.
+_REVERSE_COST = {False: 16, True: 2}
 
 
-def by_forward_mode(function: Callable[..., T], bulky: bool = False) -> Callable[..., T]:
-    """`function`, whose derivative is its Jacobian, found in forward mode, times the tangent.
+class Attempt(Protocol):
+    """One way of solving. It gives floats, and notes that have no derivative.
 
-    That product can be transposed, which a `while_loop` cannot. So the loop needs no bound and no
-    checkpoints, and may use `largest_over_tangents`. The cost grows with the count of numbers
-    that are differentiated. `function` must close over no tracer, and return only floats.
-
-    Its first argument, which the caller leaves out, says whether it is one of a large batch.
-    `vmap` takes such a batch a block at a time. A block lasts as long as its slowest member, so
-    the batch is first sorted by `effort`, which the caller gives as a guess at the loop's length.
-    A `bulky` function has large arrays of its own: it takes a batch one member at a time, and
-    its derivatives a few directions at a time.
+    The notes have a flag `retry`, which asks for the next attempt. Nothing need be solved unless it
+    is `wanted`.
     """
 
-    def call(*args: Any, effort: Array) -> T:
-        leaves, rebuild = distinct_arrays(args)
-
-        def flat(wide: bool, leaves: list[Array]) -> T:
-            return function(wide, *rebuild(leaves[1:]))
-
-        solve = _with_jacobian_rule(flat, lambda plain: plain, bulky)
-        return solve([jax.lax.stop_gradient(effort), *leaves])
-
-    return call
+    def __call__(self, mode: Mode, wanted: Array, /, *args: Any) -> tuple[Any, Any]: ...
 
 
-def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Plan:
+    attempts: Callable[[bool, bool], Sequence[Attempt]]
+    layout: Layout
+    outputs: int | None  # None for a bulky solver.
+    orders: tuple[tuple[int, ...], ...] = ()  # The leaves that each derivative is taken in.
+
+
+def with_jacobian(
+    attempts: Callable[[bool, bool], Sequence[Attempt]], *args: Any, outputs: int, effort: Array
+) -> tuple[Any, Any]:
+    """The result of the first of `attempts(is_wide, is_differentiated)` that needs no retry.
+
+    They must close over no tracer. `is_wide` says that this is one of a large batch, `outputs`
+    counts the floats of a result, and `effort` is a guess at the length of the solve.
+    """
+    leaves, layout = distinct_arrays(args)
+    return _differentiable(_Plan(attempts, layout, outputs))(
+        [jax.lax.stop_gradient(effort), *leaves]
+    )
+
+
+def by_forward_mode(function: Callable[..., tuple[T, Any]], *args: Any) -> tuple[T, Any]:
+    """For a function with large arrays of its own, which gives floats and notes.
+
+    It takes a batch one member at a time, and its derivatives a few directions at a time.
+    """
+    leaves, layout = distinct_arrays(args)
+    plan = _Plan(lambda *_: [lambda _, __, *args: function(*args)], layout, None)
+    return _differentiable(plan)([jnp.zeros(()), *leaves])
+
+
+def moving_tangents(tangents: Sequence[Any]) -> dict[int, Array]:
     """Those that may not be zero, by place. A primal is no guide: it may be a Python float."""
     return {
         place: tangent
@@ -54,92 +82,123 @@ def moving_tangents(tangents: list[Any]) -> dict[int, Array]:
     }
 
 
-def _with_jacobian_rule(
-    function: Flat, derive: Derive, bulky: bool
-) -> Callable[[list[Array]], Any]:
-    batched = in_turn if bulky else in_blocks
-    wrapped = jax.custom_jvp(lambda leaves: batched(function, derive)(leaves))
+def no_tangents(primals: T) -> T:
+    return jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), primals)
+
+
+def replaced(leaves: Sequence[Any], moved: dict[int, Array]) -> list[Array]:
+    return list((dict(enumerate(leaves)) | moved).values())
+
+
+def _differentiable(plan: _Plan) -> Callable[[list[Array]], tuple[Any, Any]]:
+    solve = functools.partial(_first_success, plan)
+    if plan.outputs is None:
+        batched = jax.custom_batching.sequential_vmap(lambda leaves: solve(False, leaves))
+    else:
+        batched = in_blocks(solve)
+    wrapped = jax.custom_jvp(lambda leaves: batched(leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
-        moving = moving_tangents(tangents[0])
-        shapes = {place: jnp.shape(tangent) for place, tangent in moving.items()}
-
-        def further(plain: Flat) -> Flat:
-            return functools.partial(_value_and_jacobian, derive(plain), shapes, bulky)
-
-        value, jacobian = _with_jacobian_rule(function, further, bulky)(primals[0])
+        (leaves,), moving = primals, moving_tangents(tangents[0])
+        further = dataclasses.replace(plan, orders=(*plan.orders, tuple(moving)))
         direction, _ = ravel_pytree(moving)
-        return value, jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
+        earlier = sum(jnp.size(leaves[i]) for order in plan.orders for i in order)
+        if plan.outputs is not None and earlier * direction.size > _MOST_SECOND:
+            return _along(plan, leaves, moving)
+        (value, jacobian), notes = _differentiable(further)(leaves)
+        tangent = jax.tree.map(lambda matrix: jnp.sum(matrix * direction, -1), jacobian)
+        return (value, notes), (tangent, no_tangents(notes))
 
     return wrapped
 
 
-def _value_and_jacobian(
-    function: Flat, shapes: dict[int, tuple[int, ...]], bulky: bool, wide: bool, leaves: list[Array]
+def _along(plan: _Plan, leaves: list[Array], moving: dict[int, Array]) -> tuple[Any, Any]:
+    """A higher derivative in many numbers, by the last attempt and by JAX's own rules."""
+    attempt = plan.attempts(False, True)[-1]
+
+    def solve(moved: dict[int, Array]) -> tuple[Any, Any]:
+        return _derived(plan, attempt, False, Mode.ANY, jnp.array(True), replaced(leaves, moved))
+
+    point = {place: jnp.asarray(leaves[place], x.dtype) for place, x in moving.items()}
+    value, tangent, notes = jax.jvp(solve, (point,), (moving,), has_aux=True)
+    return (value, notes), (tangent, no_tangents(notes))
+
+
+def _first_success(plan: _Plan, is_wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
+    first, *later = (
+        functools.partial(_derived, plan, attempt, is_wide, Mode.FORWARD)
+        for attempt in plan.attempts(is_wide, bool(plan.orders))
+    )
+    found = first(jnp.array(True), leaves)
+    for attempt in later:
+        found = _retried(attempt, leaves, found)
+    return found
+
+
+def _retried(attempt: Callable[..., Any], leaves: list[Array], found: Any) -> Any:
+    """A few members at a time, so that one which needs a retry does not cost a whole block."""
+    shapes, wanted = jax.eval_shape(lambda: found), found[1].retry
+
+    def if_wanted(leaves: list[Array]) -> Any:
+        return jax.lax.cond(
+            in_any_member(leaves[-1]),
+            lambda: attempt(leaves[-1], leaves[:-1]),
+            lambda: jax.tree.map(jnp.zeros_like, shapes),
+        )
+
+    def again() -> Any:
+        new = blockwise(if_wanted, _FALLBACK_BLOCK)([*leaves, wanted])
+        return jax.tree.map(functools.partial(jnp.where, wanted), new, found)
+
+    return jax.lax.cond(in_any_member(wanted), again, lambda: found)
+
+
+def _derived(
+    plan: _Plan, attempt: Attempt, is_wide: bool, mode: Mode, wanted: Array, leaves: list[Array]
 ) -> tuple[Any, Any]:
-    """In the leaves at the places of `shapes`, with the directions as a last axis."""
-    zeros, unravel = ravel_pytree({place: jnp.zeros(shape) for place, shape in shapes.items()})
-    size = zeros.size
+    """The value, paired with its Jacobian for each order. The directions are the last axis."""
+    if not plan.orders:
+        value, notes = attempt(mode, wanted, *plan.layout(leaves[1:]))
+        return value, jax.lax.stop_gradient(notes)
+    *lower, places = plan.orders
+    point, unravel = ravel_pytree({place: jnp.asarray(leaves[place], float) for place in places})
+    is_reverse = plan.outputs is not None and point.size > _REVERSE_COST[is_wide] * plan.outputs
+    # A reverse pass can itself be differentiated only in forward mode, which later orders take.
+    is_reverse &= not lower
+    simpler = dataclasses.replace(plan, orders=tuple(lower))
 
+    def solve(point: Array) -> tuple[Any, tuple[Any, Any]]:
+        moved = {i: x.astype(jnp.result_type(leaves[i])) for i, x in unravel(point).items()}
+        inner = Mode.REVERSE if is_reverse and mode is Mode.FORWARD else mode
+        value, notes = _derived(simpler, attempt, is_wide, inner, wanted, replaced(leaves, moved))
+        return value, (value, notes)
+
+    if is_reverse:
+        jacobian, (value, notes) = _by_rows(solve, point)
+    else:
+        jacobian, (value, notes) = _by_columns(solve, point, plan.outputs is None)
+    return (value, jacobian), notes
+
+
+def _by_rows(solve: Callable[[Array], Any], point: Array) -> tuple[Any, Any]:
+    value, pullback, rest = jax.vjp(solve, point, has_aux=True)
+    flat, unravel = ravel_pytree(value)
+    if flat.size == 1:
+        (rows,) = pullback(unravel(jnp.ones(1)))
+    else:
+        (rows,) = jax.vmap(lambda x: pullback(unravel(x)))(jnp.eye(flat.size))
+    return jax.vmap(unravel, 1, -1)(rows.reshape(flat.size, -1)), rest
+
+
+def _by_columns(solve: Callable[[Array], Any], point: Array, is_bulky: bool) -> tuple[Any, Any]:
     def along(direction: Array) -> tuple[Any, Any]:
-        spread = {place: jnp.full_like(leaves[place], x) for place, x in unravel(direction).items()}
-        return jvp_in_places(functools.partial(function, wide), leaves, spread)
+        return jax.jvp(solve, (point,), (direction,), has_aux=True)[1:]
 
-    columns = jax.vmap(along, out_axes=(None, -1), axis_name=_DIRECTIONS)
-    if not bulky or size <= _BULKY_DIRECTIONS:
+    columns, size = jax.vmap(along, out_axes=(-1, None), axis_name=DIRECTIONS), point.size
+    if not is_bulky or size <= _BULKY_DIRECTIONS:
         return columns(jnp.eye(size))
     rows = jnp.eye(size + -size % _BULKY_DIRECTIONS, size)
-    values, parts = jax.lax.map(columns, rows.reshape(-1, _BULKY_DIRECTIONS, size))
+    parts, rest = jax.lax.map(columns, rows.reshape(-1, _BULKY_DIRECTIONS, size))
     joined = jax.tree.map(lambda x: jnp.concatenate(x, axis=-1)[..., :size], parts)
-    return jax.tree.map(lambda x: x[0], values), joined
-
-
-def jvp_in_places(function: Callable[..., T], leaves: Any, tangents: dict[int, Array]) -> Any:
-    """`jax.jvp` of a function of a list, in those of its leaves that have a tangent."""
-    point = {place: jnp.asarray(leaves[place], x.dtype) for place, x in tangents.items()}
-    return jax.jvp(lambda moved: function(replaced(leaves, moved)), (point,), (tangents,))
-
-
-def replaced(leaves: Any, moved: dict[int, Array]) -> list[Array]:
-    return list((dict(enumerate(leaves)) | moved).values())
-
-
-def along_directions(function: Callable[..., Any], primals: Any, tangents: Any) -> Any:
-    """`jax.jvp` with `has_aux`, for a stack of tangents that `largest_over_tangents` sees."""
-    along = functools.partial(jax.jvp, function, primals, has_aux=True)
-    return jax.vmap(along, out_axes=(None, 0, None), axis_name=_DIRECTIONS)(tangents)
-
-
-def _zeros_from(x: Array) -> Array:
-    """Zeros that `vmap` batches with `x`. JAX needs a function and its rule to agree on that."""
-    return jnp.where(x > 0, jnp.zeros_like(x), jnp.zeros_like(x))
-
-
-def largest_over_tangents(measure: Callable[[T, T], Array], values: T) -> Array:
-    """The largest `measure(values, tangents)` in any direction; zero when not differentiated.
-
-    It lets a step size controller see the error of a derivative. Only for use inside
-    `by_forward_mode` or `along_directions`, since its value depends on the tangents.
-    """
-
-    @jax.custom_jvp
-    def peek(values: T) -> Array:
-        return sum(_zeros_from(x.sum()) for x in jax.tree.leaves(values))  # pyright: ignore
-
-    @peek.defjvp
-    def rule(primals: tuple[T], tangents: tuple[T]) -> tuple[Array, Array]:
-        size = measure(*jax.lax.stop_gradient((primals[0], tangents[0])))
-        size = jax.lax.pmax(jnp.where(jnp.isnan(size), 0.0, size), _DIRECTIONS)
-        return size, _zeros_from(size)
-
-    return jax.lax.stop_gradient(peek(values))
-
-
-@jax.custom_jvp
-def is_differentiated(values: Any) -> Array:
-    """One if `values` depend on anything that is differentiated, and otherwise zero."""
-    return jnp.zeros(())
-
-
-is_differentiated.defjvp(lambda primals, tangents: (jnp.ones(()), jnp.zeros(())))
+    return joined, jax.tree.map(lambda x: x[0], rest)

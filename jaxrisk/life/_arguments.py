@@ -4,35 +4,55 @@ import math
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import as_float, require_count, require_scalar
+from jaxrisk._core.checks import Check
 from jaxrisk._core.names import require_known
 from jaxrisk._jax.tracers import is_traced
-from jaxrisk.life._methods.markov import Solver
 from jaxrisk.life._model.basis import Basis
-from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.durations import has_duration, parts_of_kind
+from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import TIE
 
 TOLERANCE = 1e-8
-DURATION_TOLERANCE = 1e-7
+_LOOSER = 1e-7  # With duration, or with a function of the reserve.
+
+Solver = diffrax.AbstractSolver | None
 
 
 def as_tolerance(tolerance: Any, policy: Policy, basis: Basis) -> Array:
     _require_order(policy, basis)
     if tolerance is None:
-        tolerance = DURATION_TOLERANCE if has_duration(policy, basis) else TOLERANCE
+        is_harder = has_duration(policy, basis) or parts_of_kind((policy, basis), ByReserve)
+        tolerance = _LOOSER if is_harder else TOLERANCE
     return as_float(tolerance, "tolerance")
 
 
 def as_solver(solver: Any) -> Solver:
-    if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise ValueError(
-            f"solver is {solver!r}; give an adaptive diffrax solver, such as diffrax.Tsit5()."
-        )
+    if solver is None:
+        return None
+    name = type(solver).__name__ if isinstance(solver, diffrax.AbstractSolver) else repr(solver)
+    remedy = "give an adaptive diffrax solver for one ODETerm, such as diffrax.Tsit5()."
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"solver is {name}; {remedy}")
+    try:
+        eqx.filter_eval_shape(_try_solver, solver)
+    except (ValueError, TypeError, RuntimeError, NotImplementedError, AttributeError) as error:
+        raise ValueError(f"solver is {name}, which diffeqsolve refuses here; {remedy}") from error
     return solver
+
+
+def _decay(t: Any, y: Array, args: Any) -> Array:
+    return -y
+
+
+def _try_solver(solver: diffrax.AbstractSolver) -> Any:
+    steps, term = diffrax.PIDController(rtol=1e-3, atol=1e-3), diffrax.ODETerm(_decay)
+    return diffrax.diffeqsolve(term, solver, 0, 1, None, jnp.ones(1), stepsize_controller=steps).ys
 
 
 def _require_order(policy: Policy, basis: Basis) -> None:
@@ -66,6 +86,11 @@ def as_years(years: Any, end: Array, caller: str) -> int:
         raise ValueError(f"Under a JAX transformation, give {caller} its number of years=.")
     require_scalar(end, "term")
     return max(math.ceil(float(end) - TIE), 1) if math.isfinite(end) else 1
+
+
+def income_check(income: Array) -> Check:
+    message = "The premiums, less commissions, are worth {0}; they must be worth more than zero."
+    return Check(income > 0, message, (income,))
 
 
 def require_premiums(policy: Policy) -> None:

@@ -8,19 +8,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.names import require_known
 from jaxrisk.life._model.basis import Basis
-from jaxrisk.life._model.durations import AtDuration
-from jaxrisk.life._model.policy import (
-    GROUPS,
-    Amount,
-    Insurance,
-    Payment,
-    Policy,
-    ReserveRefund,
-    States,
-    as_names,
-    replaced,
-    transitions_of,
-)
+from jaxrisk.life._model.durations import AtDuration, parts_of_kind
+from jaxrisk.life._model.flows import Amount, Payment, States, as_names, replaced
+from jaxrisk.life._model.intensities import ByReserve
+from jaxrisk.life._model.payments import Insurance
+from jaxrisk.life._model.policy import GROUPS, Policy
 from jaxrisk.life._projections import probabilities
 
 _ENDED = "ended by duration"
@@ -69,10 +61,10 @@ class Exit(eqx.Module):
         policy._checks(basis)  # A misspelt state must not pass for one that is outside.
 
         def kept(payment: Payment) -> Payment | None:
-            if not isinstance(payment, Insurance | ReserveRefund):
-                states = tuple(x for x in payment.states if x in inside and x in stopped.states)
-                return replaced(payment, states=states) if states else None
-            moves = transitions_of(payment, stopped)
+            if not (flow := payment._flow()).targets:
+                states = [x for x in flow.states if x in inside and x in stopped.states]
+                return payment._on(states) if states else None
+            moves = flow.transitions(stopped.intensities)
             return _on(payment, moves) if moves else None
 
         groups = {g: tuple(filter(None, map(kept, getattr(policy, g)))) for g in GROUPS}
@@ -95,6 +87,11 @@ class Exit(eqx.Module):
         """The probability of an exit by time `at`. The arguments are those of `probabilities`."""
         inside, stopped = self._inside(basis), self._stopped(basis)
         require_known(policy.state if state is None else state, inside, "Before the exit, state")
+        if parts_of_kind(basis, ByReserve):
+            raise ValueError(
+                "An intensity depends on the reserve, which an exit changes. Use "
+                "life.probabilities on what apply gives, or simulate.histories with exit_rule=."
+            )
         found = probabilities(policy, stopped, at, t, state, duration, tolerance=tolerance)
         first, *rest = (p for name, p in found.items() if name not in inside)
         return sum(rest, first)
@@ -118,6 +115,6 @@ class Exit(eqx.Module):
         return Basis(moves, basis.interest)
 
 
-def _on(payment: Insurance | ReserveRefund, moves: list[tuple[str, str]]) -> Payment:
+def _on(payment: Payment, moves: list[tuple[str, str]]) -> Payment:
     sources, targets = (tuple(dict.fromkeys(ends)) for ends in zip(*moves, strict=True))
-    return replaced(payment, sources=sources, targets=targets)
+    return payment._on(sources, targets)

@@ -1,6 +1,7 @@
 """Transition probabilities and expected cash flows."""
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import diffrax
@@ -11,16 +12,27 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.arrays import as_float, require_scalar
 from jaxrisk._core.checks import Check, Status, checked, finite, non_negative
-from jaxrisk.life._arguments import as_solver, as_tolerance, as_years, broadcast_times, place_of
-from jaxrisk.life._equations.kolmogorov import Book, Kolmogorov
+from jaxrisk.life._arguments import (
+    Solver,
+    as_solver,
+    as_tolerance,
+    as_years,
+    broadcast_times,
+    place_of,
+)
+from jaxrisk.life._equations.terms import ByName
+from jaxrisk.life._methods.duration.solve import value_sojourns
 from jaxrisk.life._methods.duration.volterra import TakenFromReserve, Thiele, horizon
-from jaxrisk.life._methods.markov import Solver, balance, for_each
-from jaxrisk.life._methods.select import valuation
+from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.durations import has_duration, parts_of_kind
+from jaxrisk.life._model.flows import Measure, replaced
+from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.interest import Interest
-from jaxrisk.life._model.policy import Endowment, Policy, ReserveFee, ReserveRefund, replaced
+from jaxrisk.life._model.payments import Endowment
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import TIE
-from jaxrisk.life._reserve_payments import PaidFromReserve
+from jaxrisk.life._reserve_curve import solved_reserves
 
 
 def probabilities(
@@ -30,6 +42,7 @@ def probabilities(
     t: ArrayLike = 0.0,
     state: str | None = None,
     duration: Any = 0.0,
+    premium: ArrayLike = 1.0,
     *,
     tolerance: ArrayLike | None = None,
     solver: diffrax.AbstractSolver | None = None,
@@ -37,7 +50,8 @@ def probabilities(
     """The probability of each state at time `at`, for a life `duration` into `state` at `t`.
 
     It solves Kolmogorov's forward equation, dp/dt = p M. Each probability is shaped like `at`. The
-    policy gives the age, year and default state at issue; its term and payments play no part.
+    policy gives the age, year and default state at issue; its term, its payments and `premium` play
+    a part only if an intensity depends on the reserve.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -46,33 +60,37 @@ def probabilities(
     0.818731
     """
     place = place_of(state, policy, basis)
-    sums = [Endowment(name, 1.0) for name in basis.states]
-    pure = Policy(age=policy.age, term=0, state=policy.state, benefits=sums, year=policy.year)
-    times = as_float(at, "at"), as_float(t, "t"), as_float(duration, "duration")
-    accuracy = as_tolerance(tolerance, pure, basis), as_solver(solver)
-    found = _probabilities(pure, _without_interest(basis), *times, place, *accuracy)
+    if not parts_of_kind(basis, ByReserve):
+        policy, basis = _with_benefits(policy, ()), _without_interest(basis)
+    at, t, duration = (as_float(*x) for x in ((at, "at"), (t, "t"), (duration, "duration")))
+    numbers = as_float(premium, "premium"), as_tolerance(tolerance, policy, basis)
+    question = Question(policy, basis, t, jnp.asarray(place), *numbers)
+    found = _probabilities(question, at, duration, as_solver(solver))
     return dict(zip(basis.states, found, strict=True))
+
+
+def _with_benefits(policy: Policy, benefits: Iterable[Endowment]) -> Policy:
+    return Policy(age=policy.age, term=0, state=policy.state, benefits=benefits, year=policy.year)
 
 
 @checked
 def _probabilities(
-    policy: Policy,
-    basis: Basis,
-    at: Array,
-    t: Array,
-    duration: Array,
-    place: int,
-    tolerance: Array,
-    solver: Solver,
+    question: Question, at: Array, duration: Array, solver: Solver
 ) -> tuple[list[Array], Status]:
+    policy, basis, t, _, premium, tolerance, _ = question
+    curve, checks = solved_reserves(policy, basis, t.min(initial=jnp.inf), premium, tolerance)
+    sums = _with_benefits(policy, [Endowment(name, 1.0) for name in basis.states])
+    job = Job(Wanted.PAYMENTS, solver, is_forward=True)
+
     def until(at: Array, t: Array, duration: Array) -> tuple[list[Array], Status]:
-        pure = replaced(policy, term=at)
-        found = valuation(pure, basis, t, place, duration, tolerance, solver)
+        pure = question._replace(policy=replaced(sums, term=at), t=t, curve=curve)
+        found, _ = valuation(pure, duration, job)
         message = "at is {0}; give a finite time at or after t, {1}."
         checks = [non_negative("t", t), Check(jnp.isfinite(at) & (at >= t - TIE), message, (at, t))]
-        return [found.payments[name] for name in pure._payments()], Status.of(checks + found.checks)
+        return [found.value[name] for name in sums._payments()], Status.of(checks + found.checks)
 
-    return for_each(until, *broadcast_times(at=at, t=t, duration=duration))
+    found, status = for_each(until, *broadcast_times(at=at, t=t, duration=duration))
+    return found, Status.of(checks + status.checks())
 
 
 def cash_flows(
@@ -94,7 +112,7 @@ def cash_flows(
     covers the times from k to k + 1. At an anniversary, a payment in advance belongs to the new
     year and any other to the old. `years` is the number of entries, by default enough for the
     term and the claims that run on; a traced term needs it. `duration` is the time already spent
-    in `state`.
+    in `state`. A `Conversion` pays nothing itself, and scales the later payments.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -107,46 +125,49 @@ def cash_flows(
     require_scalar(policy.term, "term")
     with jax.ensure_compile_time_eval():
         years = as_years(years, horizon(policy).max(), "cash_flows")
-    numeric = as_float(t, "t"), as_float(duration, "duration"), as_float(premium, "premium")
-    accuracy = as_tolerance(tolerance, policy, basis), as_solver(solver)
-    flows = _cash_flows(policy, basis, place, years, *numeric, *accuracy)
+    numbers = as_float(premium, "premium"), as_tolerance(tolerance, policy, basis)
+    question = Question(policy, basis, as_float(t, "t"), jnp.asarray(place), *numbers)
+    flows = _cash_flows(question, as_float(duration, "duration"), years, as_solver(solver))
     return {name: flows[name] for name in policy._payments()}
 
 
 @checked
 def _cash_flows(
-    policy: Policy,
-    basis: Basis,
-    place: int,
-    years: int,
-    t: Array,
-    duration: Array,
-    premium: Array,
-    tolerance: Array,
-    solver: Solver,
-) -> tuple[Book, Status]:
-    message = "years is {0}, but payments last until {1}; give enough years to cover the term."
-    enough = Check(horizon(policy) <= years + TIE, message, (years, horizon(policy)))
+    question: Question, duration: Array, years: int, solver: Solver
+) -> tuple[ByName, Status]:
+    policy, basis, t, _, premium, tolerance, _ = question
     checks = [finite("t", t), finite("duration", duration), finite("premium", premium)]
+    if has_duration(policy, basis):
+        flows, more = _with_duration(question, duration, years, solver)
+    else:
+        curve, more = solved_reserves(policy, basis, t, premium, tolerance)
+        asked = question._replace(basis=basis if curve else _without_interest(basis), curve=curve)
+        found, _ = valuation(asked, duration, Job(Wanted.PAYMENTS, solver, True, years))
+        flows, more = found.value, more + found.checks
+    message = "years is {0}, but payments last until {1}; give enough years to cover the term."
+    checks += [*more, Check(horizon(policy) <= years + TIE, message, (years, horizon(policy)))]
+    scales = {name: premium if x.is_priced else 1.0 for name, x in policy._groups().items()}
+    return {k: x * flows.get(k, jnp.zeros(years)) for k, x in scales.items()}, Status.of(checks)
+
+
+def _with_duration(
+    question: Question, duration: Array, years: int, solver: Solver
+) -> tuple[ByName, list[Check]]:
+    policy, basis, t, place, premium, tolerance, _ = question
     rest = t, place, duration, tolerance, solver
-    markov = functools.partial(Kolmogorov, valued=False, years=years)
-    with_duration = functools.partial(Thiele, valued=False, years=years)
-    found = valuation(policy, _without_interest(basis), *rest, markov, with_duration)
-    checks += [*found.checks, enough]
-    scaled = ("premiums", "commissions")
-    flows = {k: premium * x if k.startswith(scaled) else x for k, x in found.payments.items()}
+    yearly = functools.partial(Thiele, valued=False, years=years)
+    flows, _, checks, _ = value_sojourns(policy, _without_interest(basis), *rest, yearly)
 
     def from_reserve(name: str, year: Array) -> tuple[Array, Status]:
-        found = valuation(policy, basis, *rest, PaidFromReserve, TakenFromReserve, name, year)
-        outgo, income = balance(found.payments)
-        return outgo - premium * income, Status.of(found.checks)
+        found = value_sojourns(policy, basis, *rest, TakenFromReserve, name, year)
+        return Wanted.RESERVE.of(policy, premium, found.value), Status.of(found.checks)
 
-    for name, payment in policy._payments().items():
-        if isinstance(payment, ReserveRefund | ReserveFee):
+    for name, flow in policy._flows().items():
+        if flow.measure is Measure.SHARE:
             each_year = functools.partial(from_reserve, name)
             flows[name], status = for_each(each_year, jnp.arange(years, dtype=float))
             checks += status.checks()
-    return flows, Status.of(checks)
+    return flows, checks
 
 
 def _without_interest(basis: Basis) -> Basis:

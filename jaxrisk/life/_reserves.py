@@ -5,32 +5,32 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.arrays import as_float, divide
-from jaxrisk._core.checks import Status, checked, finite, reported
+from jaxrisk._core.checks import Check, Status, checked, finite, reported
+from jaxrisk._numerics.implicit import as_root
+from jaxrisk._numerics.roots import find_root
 from jaxrisk.life._arguments import (
+    Solver,
     as_solver,
     as_tolerance,
     broadcast_times,
+    income_check,
     place_of,
     require_premiums,
 )
-from jaxrisk.life._equations.kolmogorov import Book
-from jaxrisk.life._methods.markov import (
-    Solver,
-    Valuation,
-    balance,
-    for_each,
-    income_check,
-)
-from jaxrisk.life._methods.select import valuation
+from jaxrisk.life._equations.schedule import Schedule, largest_size
+from jaxrisk.life._equations.terms import Terms, total
+from jaxrisk.life._methods.markov import METHODS
+from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
 from jaxrisk.life._model.basis import Basis
-from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.durations import parts_of_kind
+from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.random_interest import MarkovInterest
 
 
 class Solution(eqx.Module):
@@ -42,9 +42,10 @@ class Solution(eqx.Module):
         premium: the premium factor that would make the reserve zero, or NaN if no premium is
             due. At issue it is the equivalence premium.
         payments: the present value of each payment as written, before the premium factor, under
-            names such as "benefits[0]". A payment that depends on the reserve has no entry:
-            it acts through the values of the others.
+            names such as "benefits[0]". A `ReserveRefund`, `ReserveFee` or `Conversion` has no
+            entry: it acts through the values of the others.
         status: `status.ok`, and the reason for a failure as `status.message()`.
+        method: the method that gave `value`.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -58,6 +59,16 @@ class Solution(eqx.Module):
     premium: Array
     payments: dict[str, Array]
     status: Status
+    _method: Array
+
+    @property
+    def method(self) -> "str | np.ndarray":
+        """One of "commutation", "exponential", "explicit", "thiele" and "volterra".
+
+        For a batch it is an array of them. Read it outside `jit`.
+        """
+        names = np.asarray(METHODS)[np.asarray(self._method)]
+        return names if names.ndim else str(names)
 
 
 def reserve(
@@ -77,8 +88,8 @@ def reserve(
     the advance payments and endowments due at `t`. `duration` is the time already spent in `state`,
     and the result has the broadcast shape of it and `t`. `state` is by default the state at issue;
     a list of states adds a last axis. `tolerance` is relative to the sum of the payments' values,
-    without their signs: by default 1e-8, or 1e-7 for a model with duration. `solver` replaces the
-    default steps of a Markov model.
+    without their signs: by default 1e-8, or 1e-7 with duration or a `ByReserve`. `solver` replaces
+    the default integrator of a Markov model.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -99,6 +110,7 @@ def premium(
     """The factor on the policy's premiums that makes the reserve at issue zero.
 
     It is (benefits + expenses) / (premiums - commissions), each as an expected present value.
+    With a `ByReserve` those depend on the premium, which is then found as a root.
 
     >>> from jaxrisk import life
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -109,7 +121,7 @@ def premium(
     >>> print(f"{life.premium(policy, basis):.6f}")
     20.000000
     """
-    return _premium(policy, basis, as_tolerance(tolerance, policy, basis), as_solver(solver))
+    return _premium(*_arguments(policy, basis, 0.0, None, 0.0, 1.0, tolerance, solver))
 
 
 def solve(
@@ -132,8 +144,8 @@ def solve(
     'term is -1; give a finite number, zero or more.'
     """
     arguments = _arguments(policy, basis, t, state, duration, premium, tolerance, solver)
-    fields, status = _report(*arguments)
-    return Solution(*fields, status)
+    (*fields, method), status = _report(*arguments)
+    return Solution(*fields, status, method)  # pyright: ignore
 
 
 def _arguments(
@@ -145,67 +157,86 @@ def _arguments(
     premium: Any,
     tolerance: Any,
     solver: Any,
-) -> tuple[Any, ...]:
+) -> tuple[Question, Array, Solver]:
     # States are passed as numbers, so that one compiled solver serves them all.
     if isinstance(state, list | tuple):
         place = np.array([place_of(name, policy, basis) for name in state], dtype=int)
     else:
         place = np.array(place_of(state, policy, basis))
-    numbers = as_float(t, "t"), place, as_float(duration, "duration"), as_float(premium, "premium")
-    return policy, basis, *numbers, as_tolerance(tolerance, policy, basis), as_solver(solver)
+    t, duration = as_float(t, "t"), as_float(duration, "duration")
+    if t.shape != duration.shape:
+        t, duration = broadcast_times(t=t, duration=duration)
+    numbers = t, place, as_float(premium, "premium"), as_tolerance(tolerance, policy, basis)
+    return Question(policy, basis, *numbers), duration, as_solver(solver)  # pyright: ignore
 
 
-def _solve(
-    policy: Policy,
-    basis: Basis,
-    t: Array,
-    place: Array,
-    duration: Array,
-    premium: Array,
-    tolerance: Array,
-    solver: Solver,
-) -> tuple[tuple[Array, Array, Array, Book], Status]:
-    checks = [finite("premium", premium)]
+@reported
+def _report(question: Question, duration: Array, solver: Solver) -> tuple[tuple[Any, ...], Status]:
+    policy, premium = question.policy, question.premium
+    found, _ = valuation(question, duration, Job(Wanted.PAYMENTS, solver))
+    outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in policy._balance(found.value))
+    if parts_of_kind(question, ByReserve) and policy.premiums:
+        t = question.t[..., None] if question.place.ndim else question.t
 
-    def result(found: Valuation) -> tuple[tuple[Array, Array, Array, Book], Status]:
-        outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in balance(found.payments))
-        sizes = {
-            k: -abs(x) if k.startswith("commissions") else abs(x) for k, x in found.payments.items()
-        }
-        fixed, scaled = balance(sizes)
-        error = found.error * (fixed + jnp.abs(premium) * scaled)
-        fields = outgo - premium * income, error, divide(outgo, income, jnp.nan), found.payments
-        return fields, Status.of(checks + found.checks)
+        def root(t: Array, place: Array) -> tuple[Array, Status]:
+            fair, status = _root(question._replace(t=t, place=place), solver)
+            return jnp.where(status.ok, fair, jnp.nan), Status.of([])
 
-    def at(
-        t: Array, place: Array, duration: Array
-    ) -> tuple[tuple[Array, Array, Array, Book], Status]:
-        return result(valuation(policy, basis, t, place, duration, tolerance, solver))
-
-    t, duration = broadcast_times(t=t, duration=duration)
-    if place.ndim:
-        t, duration = t[..., None], duration[..., None]
-    # One solve with duration serves all times, unless the interest starts afresh at each.
-    if has_duration(policy, basis) and not isinstance(basis.interest, MarkovInterest):
-        return at(t, place, duration)
-    return for_each(at, t, place, duration)
+        fair = for_each(root, t, question.place)[0]
+    else:
+        fair = divide(outgo, income, jnp.nan)
+    fields = outgo - premium * income, found.error * _size(question, found.value), fair, found.value
+    return (*fields, found.method), Status.of([finite("premium", premium), *found.checks])
 
 
-_report = reported(_solve)
+def _size(question: Question, payments: dict[str, Array]) -> Array:
+    """What the tolerance is relative to."""
+    factors = question.policy._factors(question.premium)
+    return total(jnp.abs(factors[name] * value) for name, value in payments.items())
 
 
 @checked
-def _reserve(*args: Any) -> tuple[Array, Status]:
-    (value, *_), status = _solve(*args)
-    return value, status
+def _reserve(question: Question, duration: Array, solver: Solver) -> tuple[Array, Status]:
+    checks = [finite("premium", question.premium)]
+    found, _ = valuation(question, duration, Job(Wanted.RESERVE, solver))
+    return found.value, Status.of(checks + found.checks)
 
 
 @checked
-def _premium(
-    policy: Policy, basis: Basis, tolerance: Array, solver: Solver
-) -> tuple[Array, Status]:
-    place, zero = jnp.asarray(place_of(None, policy, basis)), jnp.zeros(())
-    require_premiums(policy)
-    found = valuation(policy, basis, zero, place, zero, tolerance, solver)
-    outgo, income = balance(found.payments)
-    return outgo / income, Status.of([*found.checks, income_check(income)])
+def _premium(question: Question, duration: Array, solver: Solver) -> tuple[Array, Status]:
+    require_premiums(question.policy)
+    if parts_of_kind(question, ByReserve):
+        return _root(question, solver)
+    found, payments = valuation(question, duration, Job(Wanted.PREMIUM, solver))
+    income = question.policy._balance(payments)[1]
+    return found.value, Status.of([*found.checks, income_check(income)])
+
+
+def _root(question: Question, solver: Solver) -> tuple[Array, Status]:
+    """The premium at which the reserve is zero, where the reserve is not linear in it."""
+    policy, job, zero = question.policy, Job(Wanted.RESERVE, solver), jnp.zeros(())
+    question.policy._checks(question.basis)
+    units = Terms(Schedule(policy, question.t), question.basis).units
+    fixed, priced = (
+        largest_size(
+            jnp.array([x for k, x in units.items() if policy._groups()[k].is_priced == kind])
+        )
+        for kind in (False, True)
+    )
+    unit = jax.lax.stop_gradient(fixed / priced / jnp.maximum(policy.term - question.t, 1))
+
+    def gain(x: Array) -> tuple[Array, Status]:
+        asked = question._replace(premium=unit * x)
+        found, payments = valuation(asked, zero, job)
+        # Closer to zero than this, the reserve is the solver's noise.
+        is_zero = jnp.abs(found.value) <= 1e-3 * question.tolerance * _size(asked, payments)
+        status = Status.of([*found.checks, income_check(policy._balance(payments)[1])])
+        return jnp.where(status.ok, jnp.where(is_zero, 0.0, -found.value), jnp.nan), status
+
+    def equations(question: Question, premium: Array) -> Array:
+        return valuation(question._replace(premium=premium[0]), zero, job)[0].value[None]
+
+    root, is_found, status = find_root(gain, 0.0, 1e-14, 60)
+    message = "No premium makes the reserve zero; the search ended at {0}. Check each ByReserve."
+    checks = [*status.checks(), Check(is_found, message, (unit * root,))]
+    return as_root(equations, question, unit * root[None])[0], Status.of(checks)

@@ -3,28 +3,34 @@
 from jaxrisk.life._arguments import as_tolerance, place_of
 from jaxrisk.life._methods.duration.solve import duration_check, stay_checks
 from jaxrisk.life._model.basis import Transition, intensity_name, states_of
-from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.durations import has_duration, parts_of_kind
+from jaxrisk.life._model.flows import Flow, Measure, Timing, replaced
 from jaxrisk.life._model.intensities import ByDuration, Insured, as_intensity
 from jaxrisk.life._model.interest import AbstractInterest
-from jaxrisk.life._model.policy import replaced, transitions_of
 from jaxrisk.life._model.timeline import TIE, Coefficient, Timeline
+from jaxrisk.life._reserve_curve import ReserveCurve, solved_reserves
 
 __all__ = [
     "TIE",
     "AbstractInterest",
     "ByDuration",
     "Coefficient",
+    "Flow",
     "Insured",
+    "Measure",
+    "ReserveCurve",
     "Timeline",
+    "Timing",
     "Transition",
     "as_intensity",
     "as_tolerance",
     "duration_check",
     "has_duration",
     "intensity_name",
+    "parts_of_kind",
     "place_of",
     "replaced",
+    "solved_reserves",
     "states_of",
     "stay_checks",
-    "transitions_of",
 ]

@@ -11,7 +11,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxrisk import life
 from jaxrisk._core.arrays import as_float, require_count, require_scalar
 from jaxrisk._core.checks import Check, Status, finite
-from jaxrisk.life.internal import TIE, Insured, Transition, duration_check, place_of, stay_checks
+from jaxrisk.life.internal import (
+    TIE,
+    Insured,
+    Transition,
+    duration_check,
+    place_of,
+    solved_reserves,
+    stay_checks,
+)
 from jaxrisk.simulate._life_path import Contract
 from jaxrisk.simulate._sampling import (
     CHUNK_PATHS,
@@ -115,7 +123,8 @@ def histories(
 
     The state is recorded at the times `at`. An `exit_rule` is only watched; to end the contract
     there, simulate what its `apply` gives. `chunk_size` histories, by default 2,048, are followed
-    at once, which changes no result. Derivatives are NaN; take them from the solvers.
+    at once, which changes no result. What depends on the reserve reads the solved one.
+    Derivatives are NaN; take them from the solvers.
 
     >>> from jaxrisk import life, simulate
     >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
@@ -125,12 +134,6 @@ def histories(
     12.7 ± 0.04
     """
     place = place_of(state, policy, basis)
-    for name, payment in policy._payments().items():
-        if isinstance(payment, life.ReserveRefund | life.ReserveFee):
-            raise ValueError(
-                f"{name} depends on the reserve, which a history does not know. "
-                "Use life.present_value, or write its amount as a function of time."
-            )
     if not isinstance(exit_rule, life.Exit | None):
         raise ValueError(f"exit_rule is {exit_rule!r}; give a life.Exit.")
     given = {"t": t, "duration": duration, "premium": premium, "at": at}
@@ -161,9 +164,11 @@ def _simulate(
     checks.append(Check(inside, message, (at, t, policy.term)))
     for name, limit in exit_rule.durations.items() if exit_rule else ():
         checks += limit._checks(f"the exit from {name}", Insured(policy.age, None, t, policy.term))
+    curve, solved = solved_reserves(policy, basis, t, premium, jnp.asarray(1e-7))
+    checks += solved
     # Bad input starts every history past its end.
     start = jnp.where(Status.of(checks).ok, t, jnp.nan)
-    contract = Contract(policy, basis, start, premium, at)
+    contract = Contract(policy, basis, start, premium, at, curve)
     history = functools.partial(contract.history, place, duration, exit_rule)
 
     def chunk(indices: Array) -> tuple[tuple[Array, ...], Status]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxrisk import life
 from jaxrisk._core.checks import Check, Status
 from jaxrisk._jax.tracers import in_any_member
-from jaxrisk.life.internal import TIE, intensity_name, transitions_of
+from jaxrisk.life.internal import TIE, Measure, Timing, intensity_name
 from jaxrisk.simulate import _life_terms as terms
 from jaxrisk.simulate._life_terms import Now, until, until_multiple
 
@@ -43,6 +43,7 @@ class Path(NamedTuple):
     regime: Array
     budget: Array  # The hazard that is left of the stay.
     discount: Array
+    scale: Array  # On all payments, after conversions.
     value: Array
     unsettled: Array  # For each insurance with a frequency.
     paid_until: Array
@@ -57,17 +58,22 @@ class Path(NamedTuple):
 
 class Contract:
     def __init__(
-        self, policy: life.Policy, basis: life.Basis, start: Array, premium: Array, times: Array
+        self,
+        policy: life.Policy,
+        basis: life.Basis,
+        start: Array,
+        premium: Array,
+        times: Array,
+        curve: life.ReserveCurve | None,
     ) -> None:
         self.policy, self.basis, self.start, self.times = policy, basis, start, times
         self.moves = list(basis.intensities)
         self.sources, self.targets = np.vectorize(basis.states.index)(self.moves).T
-        signs = {"premiums": -premium, "commissions": premium}
-        self.payments = [
-            (x, signs.get(k.split("[")[0], 1.0)) for k, x in policy._payments().items()
-        ]
-        self.annuities = [(x, sign) for x, sign in self.payments if isinstance(x, life.Annuity)]
-        self.claims = [(x, sign) for x, sign in self.payments if isinstance(x, life.Insurance)]
+        self.curve, signs = curve, policy._factors(premium)
+        self.payments = [(flow, signs[name]) for name, flow in policy._flows().items()]
+        rates = Timing.CONTINUOUS, Timing.INSTALMENTS
+        self.annuities = [(x, sign) for x, sign in self.payments if x.timing in rates]
+        self.claims = [(x, sign) for x, sign in self.payments if x.timing is Timing.TRANSITION]
         self.periods = sorted({x.frequency for x, _ in self.claims if x.frequency})
         chain = basis.interest
         random = isinstance(chain, life.MarkovInterest)
@@ -85,6 +91,7 @@ class Contract:
             regime=jnp.asarray(self.regime, int),
             budget=jax.random.exponential(first),
             discount=zero + 1,
+            scale=zero + 1,
             value=zero,
             unsettled=jnp.zeros(len(self.periods)),
             paid_until=zero - 1,
@@ -116,22 +123,25 @@ class Contract:
         )
         return path, Status.of([*checks, Check(path.steps < _MAX_STEPS, message, place)])
 
-    def _now(self, time: Array, duration: Array) -> Now:
-        return Now(self.policy.age, self.policy.year, time, duration)
+    def _now(self, path: Path, elapsed: Any = 0.0, lean: float = 0.0) -> Now:
+        """The reserve is read at the time plus `lean`, and on a date it is that just after."""
+        time, curve = path.time + elapsed, self.curve
+        reserve = None if curve is None else curve._in_state(time + lean, path.regime, path.state)
+        return Now(self.policy.age, self.policy.year, time, path.duration + elapsed, reserve)
 
     def _in(self, state: Array, names: Iterable[str]) -> Array:
         return jnp.asarray([name in names for name in self.basis.states])[state]
 
     def _horizon(self, path: Path) -> Array:
         """Until when a transition matters."""
-        now, end = self._now(path.time, path.duration), self.policy.term
+        now, end = self._now(path), self.policy.term
         for annuity, _ in self.annuities:
             last = terms.end_of(annuity, self.policy.term, now)
             end = jnp.where(self._in(path.state, annuity.states), jnp.maximum(end, last), end)
         return end
 
     def _until_date(self, path: Path, horizon: Array) -> Array:
-        now, term = self._now(path.time, path.duration), self.policy.term
+        now, term = self._now(path), self.policy.term
         waits = [until(term, now.time), until(horizon, now.time)]
         for source, intensity in zip(self.sources, self.basis.intensities.values(), strict=True):
             waits.append(
@@ -144,7 +154,7 @@ class Contract:
                 own.append(until_multiple(now.time - terms.start_of(x), x.frequency))
             waits.append(jnp.where(self._in(path.state, x.states), _least(own), jnp.inf))
         for x, _ in self.payments:
-            if isinstance(x, life.Endowment) and x.at is not None:
+            if x.at is not None:
                 waits.append(until(x.at, now.time))
         for frequency, owed in zip(self.periods, path.unsettled, strict=True):
             waits.append(jnp.where(owed != 0, until_multiple(now.time, frequency), jnp.inf))
@@ -155,27 +165,27 @@ class Contract:
     def _pay_dated(self, path: Path) -> Path:
         """The path after what is due at this moment."""
         term, total, fresh = self.policy.term, jnp.zeros(()), path.time > path.paid_until + TIE
-        now = self._now(path.time, path.duration)
+        now = self._now(path, lean=TIE)
 
         def on(date: Array) -> Array:
             return jnp.abs(path.time - date) <= TIE
 
         for x, sign in self.payments:
-            if isinstance(x, life.Endowment):
+            if x.timing is Timing.DATE:
                 date = term if x.at is None else x.at
-                due, amount = on(date), terms.size(x.amount, now._replace(time=date))
-            elif isinstance(x, life.Annuity) and x.frequency:
+                due, amount = on(date), terms.paid(x, now._replace(time=date))
+            elif x.timing is Timing.INSTALMENTS and x.frequency:
                 # A size may jump at a date. The barrier keeps a true division.
                 origin, frequency = terms.start_of(x), jax.lax.optimization_barrier(x.frequency)
                 date = origin + jnp.round((path.time - origin) * frequency) / frequency
                 due = on(date) & terms.payable(x, term, now) & ~(x.arrears & on(self.start))
-                amount = terms.size(x.rate, now._replace(time=date)) / frequency
+                amount = terms.paid(x, now._replace(time=date)) / frequency
             else:
                 continue
             total += jnp.where(due & self._in(path.state, x.states), sign * amount, 0.0)
         periods = np.array(self.periods, float)
         settled = fresh & on(jnp.round(path.time * periods) / periods)
-        total += jnp.sum(jnp.where(settled, path.unsettled, 0.0))
+        total = path.scale * total + jnp.sum(jnp.where(settled, path.unsettled, 0.0))
         return path._replace(
             value=path.value + jnp.where(fresh, path.discount * total, 0.0),
             unsettled=jnp.where(settled, 0.0, path.unsettled),
@@ -184,14 +194,14 @@ class Contract:
 
     def _coefficients(self, path: Path, width: Array, live: Array) -> tuple[Array, Array, Array]:
         """The hazards, the interest and the rate of payment at each node of a step."""
-        now = self._now(path.time + width * _NODES, path.duration + width * _NODES)
+        now = self._now(path, width * _NODES)
         hazards = jnp.stack([terms.force(x, now) for x in self.basis.intensities.values()], 1)
         hazards = jnp.where(live & (path.state == self.sources), hazards, 0.0)
         rate = jnp.zeros(len(_NODES))
         for x, sign in self.annuities:
             if not x.frequency:
                 paid = self._in(path.state, x.states) & terms.payable(x, self.policy.term, now)
-                rate += jnp.where(paid, sign * terms.size(x.rate, now), 0.0)
+                rate += jnp.where(paid, sign * terms.paid(x, now), 0.0)
         return hazards, terms.interest(self.basis.interest, now.time, path.regime), rate
 
     def _turn(self, old: Path, exit_rule: life.Exit | None, draw: PRNGKeyArray) -> Path:
@@ -229,7 +239,7 @@ class Contract:
             time=path.time + elapsed,
             duration=path.duration + elapsed,
             budget=path.budget - weights @ total,
-            value=path.value + path.discount * width * (weights @ rate),
+            value=path.value + path.discount * path.scale * width * (weights @ rate),
             discount=path.discount * jnp.exp(-width * (weights @ interest)),
         )
         path = _where(stepped, moved, path)
@@ -259,16 +269,18 @@ class Contract:
 
     def _move(self, path: Path, chosen: Array, forced: Array) -> Path:
         """A forced move comes before all else at its moment, and any other after."""
-        now, moment = self._now(path.time, path.duration), path.time + jnp.where(forced, -TIE, TIE)
-        value, unsettled = path.value, path.unsettled
+        now, moment = self._now(path, lean=TIE), path.time + jnp.where(forced, -TIE, TIE)
+        value, unsettled, scale = path.value, path.unsettled, path.scale
         for x, sign in self.claims:
-            covered = jnp.asarray([move in transitions_of(x, self.basis) for move in self.moves])
+            covered = jnp.asarray([move in x.transitions(self.moves) for move in self.moves])
             during = (moment >= terms.start_of(x)) & (
                 moment < terms.end_of(x, self.policy.term, now)
             )
-            size = terms.size(x.amount, now._replace(time=moment))
-            amount = jnp.where(covered[chosen] & during, sign * size, 0.0)
-            if x.frequency:
+            size = terms.paid(x, now._replace(time=moment))
+            amount = jnp.where(covered[chosen] & during, path.scale * sign * size, 0.0)
+            if x.measure is Measure.FACTOR:
+                scale *= jnp.where(covered[chosen] & during, size, 1.0)
+            elif x.frequency:
                 unsettled = unsettled.at[self.periods.index(x.frequency)].add(amount)
             else:
                 value += path.discount * amount
@@ -277,6 +289,7 @@ class Contract:
             state=state,
             duration=jnp.zeros(()),
             value=value,
+            scale=scale,
             unsettled=unsettled,
             seen=jnp.where(self.times > moment, state, path.seen).astype(jnp.int32),
             counts=path.counts + (counted & (jnp.arange(len(self.moves)) == chosen)),

@@ -1,6 +1,7 @@
 """Intensities, interest and payments, read straight from their definitions.
 
-Nothing here uses the solvers' clocks or equations, so that a simulation is a check on them.
+Nothing here uses the solvers' dates or equations, so that a simulation is a check on them. Only
+what depends on the reserve reads a solved one.
 """
 
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk import life
 from jaxrisk._core.functions import evaluate
-from jaxrisk.life.internal import TIE
+from jaxrisk.life.internal import TIE, Flow, Measure
 
 
 class Now(NamedTuple):
@@ -18,6 +19,7 @@ class Now(NamedTuple):
     year: Array | None
     time: Array
     duration: Array
+    reserve: Array | None = None  # Of the present state, as solved.
 
 
 def force(intensity: Any, now: Now) -> Array:
@@ -29,6 +31,8 @@ def force(intensity: Any, now: Now) -> Array:
         return _from_table(x, now)
     if isinstance(x, life.ByDuration):
         return x.function(age, now.duration)
+    if isinstance(x, life.ByReserve):
+        return size(x, now)
     if isinstance(x, life.DurationTable):
         return x.at(age, now.duration)
     if isinstance(x, life.AtDuration):
@@ -118,22 +122,30 @@ def interest(model: Any, time: Array, regime: Array) -> Array:
 def size(amount: Any, now: Now) -> Array:
     if isinstance(amount, life.ByDuration):
         return amount.function(now.age + now.time, now.duration)
+    if isinstance(amount, life.ByReserve):
+        assert now.reserve is not None
+        return amount.function(now.time, now.reserve)
     return evaluate(amount, now.time)
 
 
-def start_of(payment: life.Annuity | life.Insurance) -> Array:
+def paid(flow: Flow, now: Now) -> Array:
+    """In money."""
+    return size(flow.size, now) * (now.reserve if flow.measure is Measure.SHARE else 1.0)  # pyright: ignore
+
+
+def start_of(payment: Flow) -> Array:
     return jnp.zeros(()) if payment.start is None else payment.start
 
 
-def end_of(payment: life.Annuity | life.Insurance, term: Array, now: Now) -> Array:
+def end_of(payment: Flow, term: Array, now: Now) -> Array:
     """When the payment stops, for the stay in hand."""
     end = term if payment.stop is None else jnp.minimum(payment.stop, term)
-    if isinstance(payment, life.Insurance) or payment.run_on is None:
+    if payment.run_on is None:
         return end
     return jnp.where(now.time - now.duration <= end + TIE, end + payment.run_on, end)
 
 
-def payable(annuity: life.Annuity, term: Array, now: Now) -> Array:
+def payable(annuity: Flow, term: Array, now: Now) -> Array:
     """Whether time and duration are in their windows, which are closed at one end."""
     lean = -TIE if annuity.arrears else TIE if annuity.frequency else 0.0
     time, duration = now.time + lean, now.duration + lean

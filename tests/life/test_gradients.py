@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 
 def reserve(intensity, force, *benefits, term):
@@ -29,7 +30,7 @@ def stopped(x):
 @pytest.mark.parametrize("x", [(0.0, 25.0, 40.0, 0.03), (2.0, 40.0, 40.0, 0.0)])
 def test_zero_amounts_and_tied_dates(x):
     exact = jax.grad(lambda x: x[0] * annuity(0.02 + x[3], x[1]))
-    np.testing.assert_allclose(stopped(jnp.array(x)), exact(jnp.array(x)), rtol=1e-8)
+    assert_close(stopped(jnp.array(x)), exact(jnp.array(x)), rtol=1e-8)
 
 
 def test_a_refused_policy_has_no_gradient():
@@ -67,7 +68,7 @@ def test_the_position_of_a_jump():
         return 1.1 ** jnp.arange(15) @ jnp.diff(lived(jnp.minimum(x[1] * jnp.arange(16), 10)))
 
     x = jnp.array([45.0, 0.7])
-    np.testing.assert_allclose(jax.jacfwd(value)(x), jax.grad(exact)(x), rtol=1e-8)
+    assert_close(jax.jacfwd(value)(x), jax.grad(exact)(x), rtol=1e-8)
 
 
 def test_two_jumps_of_one_function_on_one_date():
@@ -84,5 +85,5 @@ def test_two_jumps_of_one_function_on_one_date():
 
     slopes = jax.jit(jax.grad(survival))
     apart, tied = np.exp(-0.2 - 0.15), np.exp(-0.5)
-    np.testing.assert_allclose(slopes((50.0, 55.0, 0.02)), apart * np.array([0.02, 0.03, -10]))
-    np.testing.assert_allclose(slopes((50.0, 50.0, 0.02)), [np.nan, np.nan, -10 * tied])
+    assert_close(slopes((50.0, 55.0, 0.02)), apart * np.array([0.02, 0.03, -10]))
+    assert_close(slopes((50.0, 50.0, 0.02)), [np.nan, np.nan, -10 * tied], nan_ok=True)

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 from jaxrisk import life
+from tests.strict import assert_close
 
 AGES = np.arange(40, 61)
 SICK, DIE = 0.01 * 1.1 ** np.arange(21), np.append(0.005 * 1.2 ** np.arange(20), 1.0)
@@ -58,7 +58,7 @@ def test_one_policy_in_tables_and_dates():
     turned = jnp.array([0.3, -1.0, 0.7])
     for recovery, row in (0.2, (41.3, 10.2, 0.4)), (0.0, (42, 10, 1)), (300.0, (42, 10, 1)):
         slopes, expected = both((SICK, DIE, recovery), jnp.array(row, float), turned)
-        assert_allclose(along(slopes, (DIRECTION, turned)), expected, 1e-7, equal_nan=False)
+        assert_close(along(slopes, (DIRECTION, turned)), expected, 1e-7)
 
     # Only the first age, the time there, and a q of one that is reached have no derivative.
     (numbers, row), _ = both((SICK, DIE, 0.2), jnp.array([40.0, 20.5, 0.0]), turned)
@@ -88,8 +88,8 @@ def test_steps_are_short_enough_for_a_derivative_that_the_value_does_not_show():
 
     expected = [exact(x) for x in centres]
     for height in 0.0, 1e-12:
-        assert_allclose(jax.grad(annuity)(jnp.full(20, height)), expected, rtol=1e-7)
-    assert_allclose(jax.grad(annuity)(jnp.zeros(20, jnp.float32)), expected, rtol=1e-6)
+        assert_close(jax.grad(annuity)(jnp.full(20, height)), expected, rtol=1e-7)
+    assert_close(jax.grad(annuity)(jnp.zeros(20, jnp.float32)), expected, rtol=1e-6)
 
 
 def test_an_amount_need_not_exist_before_its_start():
@@ -102,7 +102,7 @@ def test_an_amount_need_not_exist_before_its_start():
 
     point, direction = (SICK, 2.0), (DIRECTION[0], 1.0)
     found = along(jax.grad(value)(point), direction)
-    assert_allclose(found, forward(value, point, direction), rtol=1e-7, equal_nan=False)
+    assert_close(found, forward(value, point, direction), rtol=1e-7)
 
 
 def test_whole_life_under_uniform_deaths_ends_on_a_pole():
@@ -115,9 +115,9 @@ def test_whole_life_under_uniform_deaths_ends_on_a_pole():
         deaths = -jnp.diff(jnp.cumprod(jnp.append(1.0, 1 - q[5:])))
         return deaths @ np.exp(-0.03 * np.arange(16)) * -np.expm1(-0.03) / 0.03
 
-    assert_allclose(jax.grad(value)(DIE, 16.0)[:-1], jax.grad(exact)(DIE)[:-1], 1e-7)
+    assert_close(jax.grad(value)(DIE, 16.0)[:-1], jax.grad(exact)(DIE)[:-1], 1e-7)
     found, slope = jax.value_and_grad(value, 1)(DIE, 16.0)
-    assert_allclose(found, exact(DIE), 1e-8)
+    assert_close(found, exact(DIE), 1e-8)
     assert np.isnan(slope)
     assert np.isnan(jax.grad(value, (0, 1))(DIE, 16.0)[1])
 
@@ -132,7 +132,7 @@ def test_portfolios_with_more_turns_than_are_recorded_or_stiff(recovery, count, 
         return reserves @ jnp.cos(policies[:, 1])
 
     found = along(jax.grad(total)(point), DIRECTION)
-    assert_allclose(found, forward(total, point, DIRECTION), rtol=1e-7, equal_nan=False)
+    assert_close(found, forward(total, point, DIRECTION), rtol=1e-7)
 
 
 @pytest.mark.slow
@@ -150,12 +150,12 @@ def test_transformations_nest_in_any_order():
 
     whole = jax.jacfwd(each)(SICK)
     assert np.isfinite(whole).all()
-    assert_allclose(whole @ DIRECTION[0], forward(each, SICK, DIRECTION[0]), rtol=1e-7)
-    assert_allclose(jax.jacrev(each)(SICK), whole, rtol=1e-7)
+    assert_close(whole @ DIRECTION[0], forward(each, SICK, DIRECTION[0]), rtol=1e-7)
+    assert_close(jax.jacrev(each)(SICK), whole, rtol=1e-7)
     own = jax.vmap(jax.grad(one), (None, 0))(SICK, few.at[1, 1].set(-1))
-    assert_allclose(own, whole.at[1].set(np.nan), rtol=1e-7)
+    assert_close(own, whole.at[1].set(np.nan), rtol=1e-7, nan_ok=True)
     expected = [jax.jacfwd(each)(x * SICK).sum(0) for x in scales]
-    assert_allclose(jax.grad(scenarios)(jnp.outer(scales, SICK)), expected, rtol=1e-7)
+    assert_close(jax.grad(scenarios)(jnp.outer(scales, SICK)), expected, rtol=1e-7)
     assert (jax.grad(lambda x: jax.vmap(one, (None, 0))(x, few[:0]).sum())(SICK) == 0).all()
 
 
@@ -166,9 +166,9 @@ def test_second_derivatives():
 
     slopes, direction = jax.jit(jax.grad(value)), 1e-5 * DIRECTION[0]
     expected = (slopes(SICK + direction) - slopes(SICK - direction)) / 2
-    assert_allclose(jax.hessian(value)(SICK) @ direction, expected, rtol=1e-6, atol=1e-12)
+    assert_close(jax.hessian(value)(SICK) @ direction, expected, rtol=1e-6, atol=1e-12)
     backward = jax.grad(lambda x: jax.grad(value)(x) @ direction)(SICK)
-    assert_allclose(backward, expected, rtol=1e-6, atol=1e-12)
+    assert_close(backward, expected, rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -181,4 +181,4 @@ def test_a_long_chain_of_states(tolerance):
 
     value, slopes = jax.value_and_grad(arrival)(jnp.full(17, 0.6))
     assert value == pytest.approx(stats.gamma.cdf(18, 17), rel=tolerance)
-    assert_allclose(slopes, 30 * stats.gamma.pdf(18, 17) / 17, rtol=100 * tolerance)
+    assert_close(slopes, 30 * stats.gamma.pdf(18, 17) / 17, rtol=100 * tolerance)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxrisk import life, simulate
+from tests.strict import assert_close
 
 pytestmark = pytest.mark.slow
 
@@ -83,7 +84,7 @@ def test_estimates_chunks_and_failures():
         return simulate.histories(ANNUITY, basis, seed=0, paths=50, chunk_size=16).present_values
 
     good, bad = jax.jit(jax.vmap(first))(jnp.array([0.02, -1.0]))
-    np.testing.assert_allclose(good, found.present_values[:50], rtol=1e-9)
+    assert_close(good, found.present_values[:50], rtol=1e-9)
     assert np.isnan(bad).all()
     with pytest.raises(ValueError, match="p is 1"):
         found.quantile(1.0)
@@ -102,9 +103,3 @@ def test_no_estimate_has_a_quiet_zero_slope():
     # Nobody dies, so that every path is worth zero.
     assert np.isnan(jax.jacrev(estimates)(0.0)).all()
     assert np.isnan(jax.jacfwd(estimates)(0.0)).all()
-
-
-def test_payments_from_the_reserve_are_refused():
-    policy = life.Policy(age=40, term=1, state="alive", benefits=[life.ReserveFee("alive", 0.01)])
-    with pytest.raises(ValueError, match="depends on the reserve"):
-        simulate.histories(policy, FLAT, seed=0)

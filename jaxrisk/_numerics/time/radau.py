@@ -1,6 +1,9 @@
-"""A Radau IIA step for large stiff linear systems, as a diffrax solver.
+"""Radau IIA collocation as a diffrax solver: the one implicit integrator.
 
-It is L-stable and of order 11, and its stages decouple into three complex linear solves.
+With s stages it is L-stable and of order 2s - 1. Its stage equations are solved by iteration. In
+the eigenvectors of its matrix they decouple into s/2 complex systems of the equation's own size,
+which precondition that iteration (Hairer and Wanner, Solving Ordinary Differential Equations II,
+section IV.8).
 """
 
 import functools
@@ -13,7 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._jax.programs import hoisted
+from jaxrisk._jax.tracers import in_any_member
+from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.polynomials import radau
+
+DEGREE = 8  # The stages of `NewtonRadau`, and the degree of its polynomials.
 
 _STAGES = 6
 _MOST_ITERATIONS = 24
@@ -33,11 +41,11 @@ class _Tableau(NamedTuple):
 
 
 @functools.cache
-def _tableau() -> _Tableau:
-    nodes, matrix = radau(_STAGES)
+def _tableau(stages: int = _STAGES) -> _Tableau:
+    nodes, matrix = radau(stages)
     values, vectors = np.linalg.eig(matrix)
     upper = np.imag(values) > 0
-    powers = np.polynomial.legendre.legvander(2 * np.append(0, nodes) - 1, _STAGES - 1)
+    powers = np.polynomial.legendre.legvander(2 * np.append(0, nodes) - 1, stages - 1)
     slope = powers[0] @ np.linalg.inv(matrix @ powers[1:])
     inverse = np.linalg.inv(vectors)
     return _Tableau(nodes, matrix, values[upper], inverse[upper], vectors[:, upper], slope)
@@ -47,7 +55,17 @@ def factor_stages(resolvent: Resolvent, step: Any) -> Solves:
     return [resolvent(step * value) for value in _tableau().eigenvalues]
 
 
-class Radau(diffrax.AbstractAdaptiveSolver):
+class _Collocation(diffrax.AbstractAdaptiveSolver):
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+class Radau(_Collocation):
     """For y' = A(t) y + f(t). `factor(t0, t1)` gives `factor_stages` of A somewhere in the step.
 
     Those solves precondition an iteration. Derivatives come from the stage equations themselves,
@@ -56,7 +74,6 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
     factor: Callable[[Any, Any], Solves]
 
-    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     def order(self, terms: Any) -> int:
@@ -64,12 +81,6 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
     def error_order(self, terms: Any) -> int:
         return _STAGES + 1
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
-
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -123,3 +134,110 @@ class Radau(diffrax.AbstractAdaptiveSolver):
 
         start = jnp.zeros_like(target), target, jnp.inf, 0
         return jax.lax.while_loop(unsettled, improve, start)[0]
+
+
+def polynomial(powers: Any, share: Any) -> Any:
+    """A step's polynomial at a `share` of the step, from the leading axis of `powers`.
+
+    It is y0 + share q(2 share - 1): exact at the start, and well conditioned. The falling powers
+    of q come first, and y0 last.
+    """
+    *rise, first = powers
+    return first + share * functools.reduce(lambda q, power: q * (2 * share - 1) + power, rise)
+
+
+def to_values(shares: np.ndarray) -> np.ndarray:
+    """The matrix from the powers of a `polynomial` to its values."""
+    return polynomial(np.eye(DEGREE + 1), shares[:, None])
+
+
+class _Interpolation(diffrax.AbstractLocalInterpolation):
+    t0: Any  # pyright: ignore
+    t1: Any  # pyright: ignore
+    powers: Array
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        return polynomial(self.powers, (t0 - self.t0) / (self.t1 - self.t0))
+
+
+def roughness_rule(nodes: np.ndarray) -> np.ndarray:
+    """From slopes at `nodes`, which include 0 and 1, to two parts of a step's error.
+
+    They are the last two Legendre coefficients. One alone vanishes for some positions of a kink.
+    Together they came within a factor of two of the error at its worst position.
+    """
+    to_legendre = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, len(nodes) - 1))
+    return to_legendre[-2:].T * [0.5, 1.0]
+
+
+class NewtonRadau(_Collocation):
+    """For any equation whose unknown is an array with independent columns after its first axis.
+
+    The error estimate is that of the whole polynomial, which so serves as dense output.
+
+    Attributes:
+        jacobian: Of one column's slope at (t, y). With None the iteration is not preconditioned,
+            which is quicker unless the equation is stiff.
+        excess: An error over what a step may have, given (error, y0, y1, the step's length).
+    """
+
+    jacobian: Callable[[Array, Array], Array] | None
+    excess: Callable[..., Array]
+
+    interpolation_cls: ClassVar = _Interpolation
+
+    def order(self, terms: Any) -> int:
+        return 2 * DEGREE - 1
+
+    def error_order(self, terms: Any) -> int:
+        return DEGREE
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Any:
+        tableau, size = _tableau(DEGREE), t1 - t0
+        inverses = self._inverses(t0 + size / 2, y0, size)
+
+        def integrals(rises: Array) -> Array:
+            slopes = jax.vmap(lambda t, rise: terms.vf(t, y0 + rise, args), (0, -1), -1)
+            return size * (slopes(t0 + size * tableau.nodes, rises) @ tableau.matrix.T)
+
+        def precondition(residual: Array) -> Array:
+            if inverses is None:
+                return residual
+            solved = jnp.einsum("eij,j...e->i...e", inverses, residual @ tableau.to_eigen.T)
+            return 2 * (solved @ tableau.from_eigen.T).real
+
+        def improve(old: tuple) -> tuple:
+            change = precondition(integrate(numbers, old[0]) - old[0])
+            rises, left = old[0] + change, jnp.abs(change).max(-1)
+            excess = self.excess(left, y0, y0 + rises[..., -1], size)
+            goes_on = (excess > 0.1) & ((excess < old[2]) | (old[3] < DEGREE))
+            return rises, left, excess, old[3] + 1, goes_on & (old[3] < _MOST_ITERATIONS)
+
+        zero = jnp.zeros((*y0.shape, DEGREE))
+        integrate, numbers = hoisted(integrals, zero)  # Coefficients are read once for a step.
+        first = zero, jnp.zeros_like(y0), jnp.inf, 0, jnp.array(True)
+        rises, left, *_ = jax.lax.while_loop(lambda x: in_any_member(x[-1]), improve, first)
+
+        nodes = np.append(0, tableau.nodes)
+        rule = roughness_rule(nodes)
+        parts = size * terms.vf(t0, y0, args)[..., None] * rule[0]
+        parts += rises @ (np.linalg.inv(tableau.matrix).T @ rule[1:])
+        if inverses is not None:  # Damped where the equation is stiff.
+            parts = jnp.tensordot(inverses[0], parts, 1)
+        powers = rises @ np.linalg.inv(to_values(tableau.nodes)[:, :-1]).T
+        powers = jnp.concatenate([jnp.moveaxis(powers, -1, 0), y0[None]])
+        error = jnp.abs(parts).sum(-1) + left
+        return y0 + rises[..., -1], error, {"powers": powers}, None, diffrax.RESULTS.successful
+
+    def _inverses(self, t: Array, y: Array, size: Array) -> Array | None:
+        if self.jacobian is None:
+            return None
+        jacobian, eye = size * self.jacobian(t, y), jnp.eye(len(y))
+        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0.0)
+        return jax.vmap(lambda x: linear_solve(eye - x * jacobian, eye))(
+            _tableau(DEGREE).eigenvalues
+        )

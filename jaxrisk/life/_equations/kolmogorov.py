@@ -1,264 +1,211 @@
-"""The equation for the values of a policy's payments.
+"""Kolmogorov's equation for the probabilities of the states, which runs forward.
 
-Thiele's equation for the reserves is V' = (δ - M) V - c. Its adjoint, p' = p (M - δ), runs forward
-from the state and time of the valuation, and the reserve is the integral of p c. With no payment
-that depends on the reserve, M is the generator and p holds discounted probabilities. Such a
-payment adds to the diagonal of M.
+It is the adjoint of Thiele's equation. So when the payments are linear in the reserve, one solve
+with discounted probabilities gives the value of every payment, for one time and state.
 """
 
 import functools
-import graphlib
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import divide
-from jaxrisk.life._equations.schedule import Instalments, Schedule
-from jaxrisk.life._methods.runge_kutta import Pair
-from jaxrisk.life._model.basis import Basis, Transition, intensity_name
-from jaxrisk.life._model.intensities import Insured, hazard
-from jaxrisk.life._model.policy import (
-    Annuity,
-    Endowment,
-    Insurance,
-    Payment,
-    ReserveFee,
-    ReserveRefund,
-    transitions_of,
-)
+from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Stream, Terms, total
+from jaxrisk.life._model.basis import Transition
 from jaxrisk.life._model.timeline import Coefficient, Moment, ceil, floor
 
-Book = dict[str, Array]
-Flows = dict[Transition, Array]
+ByTransition = dict[Transition, Array]
+# The probabilities and the claims that await payment; and the integrals of the other payments.
+Pair = tuple[tuple[Array, ...], tuple[Array, ...]]
+Solved = Callable[[Moment, str, bool], Array]  # The reserve of a state; just after a date, or not.
 
 
-class Stream(NamedTuple):
-    """A payment at a rate `size` while in `states`, or of `size` on each of `transitions`."""
-
-    states: Sequence[str]
-    transitions: Sequence[Transition]
-    size: Coefficient
+class Intensities(Protocol):
+    def intensities(self, t: Any) -> ByTransition: ...
 
 
-class Kolmogorov:
-    """The forward equation, as a `stepping.Equation`.
+def kolmogorov(t: Any, p: ByName, contract: Intensities) -> ByName:
+    """Kolmogorov's forward equation: the rate at which the probability of each state changes.
 
-    The state is p, then for each periodic insurance the claims that await payment. The integrals
-    are the values of the continuous payments, per unit. The book holds what was paid at dates.
+        dp_j/dt = Σ_k (p_k μ_kj - p_j μ_jk)
 
-    Unless `valued`, there is no interest, the reserve plays no part, and so p holds the plain
-    probabilities. With `years`, the book has an entry for each policy year.
+    Hand the function to `diffrax.ODETerm`, and integrate forward.
+
+    Args:
+        t: The years since issue.
+        p: The probability of each state. A state that nobody leaves may be left out.
+        contract: A `Contract`, which gives the intensities μ.
+
+    >>> from jaxrisk import life
+    >>> basis = life.Basis({("alive", "dead"): 0.02}, interest=life.Interest(force=0.03))
+    >>> contract = life.Contract(life.Policy(age=40, term=20, state="alive"), basis)
+    >>> print(f"{kolmogorov(5.0, {'alive': 0.5, 'dead': 0.5}, contract)['dead']:.2f}")
+    0.01
+    """
+    change = {j: jnp.zeros_like(p[j]) for j in p}
+    for (j, k), intensity in contract.intensities(t).items():
+        change[j] -= p[j] * intensity
+        if k in p:
+            change[k] += p[j] * intensity
+    return change
+
+
+class Projection:
+    """Kolmogorov's equation with the payments and their events, as a `plain.Equation`.
+
+    The probabilities are discounted, and carry any factor on later payments. A share of the reserve
+    returns that share of the life to its state, unless the reserve is `solved` already. The ledger
+    holds what was paid on dates, in units; with `years`, it holds every payment by policy year.
     """
 
+    is_backward, columns = False, 1
+
     def __init__(
-        self, schedule: Schedule, basis: Basis, *, valued: bool = True, years: int | None = None
+        self, terms: Terms, weights: ByName, years: int | None = None, solved: Solved | None = None
     ) -> None:
-        policy, timeline = schedule.policy, schedule.timeline
-        insured = Insured(policy.age, policy.year, timeline.start, policy.term)
-        hazards = {key: hazard(x, insured, timeline) for key, x in basis.intensities.items()}
-        self.forces = {
-            key: schedule.during_term(x.force if x.checked else _valid(x.force))
-            for key, x in hazards.items()
-        }
-        self.certain = {k: schedule.during_term(x.certain) for k, x in hazards.items() if x.certain}
-        self.closing = sum((x.closing for x in hazards.values() if x.closing is not None), 0.0)
-        self.interest = basis.interest._force(timeline) if valued else lambda _: jnp.zeros(())
-        self.valued, self.years = valued, years
-        self.anniversary = None if years is None else schedule.anniversaries()
+        self.terms, self.years, self._weights, self._solved = terms, years, weights, solved
+        self.anniversary = None if years is None else terms.schedule.anniversaries()
+        self.units, self.continuous, self._returned = terms.units, terms.continuous, terms.shares
+        if solved is not None:
+            unit = functools.reduce(
+                jnp.maximum, map(jnp.abs, terms.units.values()), jnp.array(1e-100)
+            )
+            self.units = terms.units | dict.fromkeys(terms.shares, unit)
+            paid = {name: _of_reserve(x, unit) for name, x in terms.shares.items()}
+            self.continuous, self._returned = terms.continuous | paid, {}
 
-        self.units: Book = {}
-        self.continuous: dict[str, Stream] = {}
-        self.delayed: dict[str, Stream] = {}
-        self.of_reserve: dict[str, Stream] = {}
-        self.settlements: dict[str, int] = {}
-        self.dated: dict[str, tuple[Sequence[str], Instalments]] = {}
-        for name, payment in policy._payments().items():
-            self._add(name, payment, schedule, basis)
+    def first(self) -> tuple[Pair, ByName]:
+        terms, zero = self.terms, jnp.zeros(())
+        state = [self._weights.get(j, zero) for j in terms.states] + [zero] * len(terms.delayed)
+        booked = [*terms.dated, *terms.delayed, *(self.continuous if self.years else ())]
+        ledger = dict.fromkeys(booked, zero if self.years is None else jnp.zeros(self.years))
+        return (tuple(state), (zero,) * len(self.continuous)), ledger
 
-        # A state that nobody leaves and that pays nothing needs no unknown.
-        used = {source for source, _ in hazards}
-        used.update(*(getattr(p, "states", ()) for p in policy._payments().values()))
-        self.states = [state for state in basis.states if state in used]
-        self._places = [basis.states.index(state) for state in self.states]
-
-    def _add(self, name: str, payment: Payment, schedule: Schedule, basis: Basis) -> None:
-        if isinstance(payment, Endowment):
-            self.dated[name] = payment.states, schedule.endowment(payment)
-        elif isinstance(payment, Annuity) and payment.frequency:
-            self.dated[name] = payment.states, schedule.instalments(payment)
-        elif isinstance(payment, Annuity):
-            size, self.units[name] = schedule.per_unit(payment.rate)
-            size = schedule.while_in_force(payment, size)
-            self.continuous[name] = Stream(payment.states, (), size)
-        elif isinstance(payment, Insurance):
-            size, self.units[name] = schedule.per_unit(payment.amount)
-            size = schedule.while_in_force(payment, size)
-            streams = self.delayed if payment.frequency else self.continuous
-            streams[name] = Stream((), transitions_of(payment, basis), size)
-            if payment.frequency:
-                self.settlements[name] = schedule.settlement(payment.frequency)
-        elif isinstance(payment, ReserveRefund):
-            size = schedule.while_in_force(payment, schedule.timeline.follow(payment.share))
-            self.of_reserve[name] = Stream((), transitions_of(payment, basis), size)
-        elif isinstance(payment, ReserveFee):
-            size = schedule.while_in_force(payment, schedule.timeline.follow(payment.rate))
-            self.of_reserve[name] = Stream(payment.states, (), size)
-
-    def initial(self, weights: Array) -> tuple[Pair, Book]:
-        """The unknowns and the book at the start, from a weight for each state of the basis."""
-        zero = jnp.zeros(())
-        state = tuple(weights[place] for place in self._places) + (zero,) * len(self.delayed)
-        booked = [*self.dated, *self.delayed, *(self.continuous if self.years else ())]
-        book = dict.fromkeys(booked, zero if self.years is None else jnp.zeros(self.years))
-        return (state, (zero,) * len(self.continuous)), book
-
-    def values(self, y: Pair, book: Book) -> Book:
+    def values(self, y: Pair, ledger: ByName) -> ByName:
         """What each payment has come to, in money."""
         if self.years is None:
-            book = book | dict(zip(self.continuous, y[1], strict=True))
-        return {name: self.units.get(name, 1.0) * value for name, value in book.items()}
+            ledger = ledger | dict(zip(self.continuous, y[1], strict=True))
+        return {name: self.units[name] * value for name, value in ledger.items()}
 
-    def coefficients(self, now: Moment) -> Book:
-        """All that must be finite, each under what to say if it is not."""
-        found = {"the interest is not finite, or is an annual rate of -1 or less": self.interest}
-        for key, force in self.forces.items():
-            found[f"{intensity_name(key)} turns negative or is not finite"] = force
-        for name, stream in (self.continuous | self.delayed | self.of_reserve).items():
-            found[f"the size of {name} is not finite"] = stream.size
-        return {fault: coefficient(now) for fault, coefficient in found.items()}
+    def intensities(self, t: Moment) -> ByTransition:
+        return {key: self.read(force, t, key[0]) for key, force in self.terms.forces.items()}
 
-    def slope(self, now: Moment, state: tuple[Array, ...]) -> Pair:
-        return self.change(now, state)[0]
-
-    def change(
-        self, now: Moment, state: tuple[Array, ...], inflow: Book | None = None
-    ) -> tuple[Pair, Flows]:
-        """The slope, with any `inflow` to the states from outside, and the flows within it."""
-        p, waiting = self.split(state)
-        interest = self.interest(now)
-        flows = {key: p[key[0]] * force(now) for key, force in self.forces.items()}
-        change = {name: -interest * weight for name, weight in p.items()}
-        for (source, target), flow in flows.items():
-            change[source] -= flow
-            if target in change:
-                change[target] += flow
-        feedback = [self.rates(x, now, p, flows) for x in self.of_reserve.values() if self.valued]
-        for rates in [*feedback, inflow or {}]:
-            for name, rate in rates.items():
-                change[name] += rate
+    def slope(self, now: Moment, y: Pair) -> Pair:
+        (p, waiting), interest = self._split(y[0]), self.terms.interest(now)
+        moving = {key: p[key[0]] * x for key, x in self.intensities(now).items()}
+        change = {j: x - interest * p[j] for j, x in kolmogorov(now, p, self).items()}
+        for stream in self._returned.values():
+            for j, rate in self._rates(stream, now, p, moving).items():
+                change[j] += rate
+        for key, factor in self._factors(now).items():
+            if key[1] in p:
+                change[key[1]] += (factor - 1) * moving[key]
         change, passed_on = self._empty_closed_states(now, change)
-        flows |= {key: flows[key] + flow for key, flow in passed_on.items()}
-        claims, paid = self._paid(now, p, flows)
+        moving |= {key: moving[key] + x for key, x in passed_on.items()}
+        claims, paid = self._paid(now, p, moving)
         claims = (new - interest * old for new, old in zip(claims, waiting, strict=True))
-        return ((*change.values(), *claims), paid), flows
-
-    def pace(self, now: Moment) -> Array:
-        exits = dict.fromkeys(self.states, jnp.abs(self.interest(now)))
-        for (source, _), force in self.forces.items():
-            exits[source] += force(now)
-        return functools.reduce(jnp.maximum, exits.values())
+        return (*change.values(), *claims), paid
 
     def begin(self, now: Moment, y: Pair) -> Pair:
-        return self.jump(now, y)[0]
+        """After all certain transitions. Doing it twice changes nothing."""
+        if not self.terms.certain:
+            return y
+        p, waiting = self._split(y[0])
+        p, moved = self._empty_closed_states(now, p)
+        claims, paid = self._paid(now, {}, moved)
+        return (*p.values(), *map(jnp.add, waiting, claims)), tuple(map(jnp.add, y[1], paid))
 
-    def jump(self, now: Moment, y: Pair, inflow: Book | None = None) -> tuple[Pair, Flows]:
-        """The unknowns after any `inflow` and all certain transitions, and what those moved."""
-        if not self.certain:
-            return y, {}
-        p, waiting = self.split(y[0])
-        p |= {name: p[name] + weight for name, weight in (inflow or {}).items()}
-        p, flows = self._empty_closed_states(now, p)
-        claims, paid = self._paid(now, {}, flows)
-        state = *p.values(), *map(jnp.add, waiting, claims)
-        return (state, tuple(map(jnp.add, y[1], paid))), flows
+    def end(self, now: Moment, y: Pair) -> Pair:
+        return y
 
-    def ring(self, now: Moment, rings: list[Array], y: Pair, book: Book) -> tuple[Pair, Book]:
-        (p, waiting), integrals, book = self.split(y[0]), y[1], dict(book)
+    def carried(self, y: Pair, ledger: ByName) -> ByName:
+        return ledger
 
-        def enter(name: str, due: Array, amount: Array, year: Array) -> None:
-            amount = jnp.where(due, amount, 0.0)
+    def event(self, now: Moment, due: Sequence[Array], y: Pair, ledger: ByName) -> tuple[Any, Any]:
+        (p, waiting), integrals, ledger = self._split(y[0]), y[1], dict(ledger)
+
+        def enter(name: str, is_due: Array, amount: Array, year: Array) -> None:
+            amount = jnp.where(is_due, amount, 0.0)
             if self.years is not None:
                 amount = jnp.where(jnp.arange(self.years) == jnp.maximum(year, 0), amount, 0.0)
-            book[name] += amount
+            ledger[name] += amount
 
-        for name, (states, (clock, size, ends_year, _)) in self.dated.items():
-            year = ceil(now.time) - 1 if ends_year else floor(now.time)
-            enter(name, rings[clock], size(now) * _total([p[state] for state in states]), year)
-        for place, (name, clock) in enumerate(self.settlements.items()):
-            enter(name, rings[clock], waiting[place], ceil(now.time) - 1)
-            waiting[place] = jnp.where(rings[clock], 0.0, waiting[place])
+        for name, (states, (clock, size, ends_year, _)) in self.terms.dated.items():
+            sizes = (jnp.where(due[clock], self.read(size, now, j, True), 0.0) for j in states)
+            amount = total(x * p[j] for x, j in zip(sizes, states, strict=True))
+            enter(name, due[clock], amount, ceil(now.time) - 1 if ends_year else floor(now.time))
+        for place, (name, clock) in enumerate(self.terms.settlements.items()):
+            enter(name, due[clock], waiting[place], ceil(now.time) - 1)
+            waiting[place] = jnp.where(due[clock], 0.0, waiting[place])
         if self.anniversary is not None:
-            due = functools.reduce(jnp.logical_or, rings)
+            is_date = functools.reduce(jnp.logical_or, due)
             for name, integral in zip(self.continuous, integrals, strict=True):
-                enter(name, due, integral, now.marks[self.anniversary] - 1)
-            integrals = tuple(jnp.where(due, 0.0, integral) for integral in integrals)
-        return ((*p.values(), *waiting), integrals), book
+                enter(name, is_date, integral, now.marks[self.anniversary] - 1)
+            integrals = tuple(jnp.where(is_date, 0.0, integral) for integral in integrals)
+        return ((*p.values(), *waiting), integrals), ledger
 
-    def split(self, state: tuple[Array, ...]) -> tuple[Book, list[Array]]:
-        return dict(zip(self.states, state, strict=False)), list(state[len(self.states) :])
+    def sizes(self, y: Pair) -> Pair:
+        return jax.tree.map(lambda x: x + NEGLIGIBLE, y)
 
-    @staticmethod
-    def rates(stream: Stream, now: Moment, p: Book, flows: Flows) -> Book:
+    def suspects(self, now: Moment, y: Any) -> ByName:
+        return self.terms.coefficients(now, lambda coefficient, j: self.read(coefficient, now, j))
+
+    def read(self, coefficient: Coefficient, now: Moment, state: str, after: bool = False) -> Array:
+        """A coefficient as a state sees it; with `after`, just after what is due now."""
+        if self._solved is None:
+            return coefficient(now)
+        return coefficient(now._replace(reserve=self._solved(now, state, after)))
+
+    def _split(self, state: tuple[Array, ...]) -> tuple[ByName, list[Array]]:
+        states = self.terms.states
+        return dict(zip(states, state, strict=False)), list(state[len(states) :])
+
+    def _factors(self, now: Moment) -> ByTransition:
+        return self.terms.factors_on(lambda size, j: self.read(size, now, j))
+
+    def _rates(self, stream: Stream, now: Moment, p: ByName, moving: ByTransition) -> ByName:
         """The stream's expected payments, by the state in which they arise."""
-        weights = [(state, p[state]) for state in stream.states if state in p]
-        weights += [(key[0], flows[key]) for key in stream.transitions if key in flows]
-        size, states = stream.size(now), dict.fromkeys(state for state, _ in weights)
-        return {x: size * _total([w for state, w in weights if state == x]) for x in states}
+        weights = [(j, p[j]) for j in stream.states if j in p]
+        weights += [(key[0], moving[key]) for key in stream.transitions if key in moving]
+        return {
+            j: self.read(stream.size, now, j) * total(x for i, x in weights if i == j)
+            for j in dict(weights)
+        }
 
-    def _paid(self, now: Moment, p: Book, flows: Flows) -> Pair:
+    def _paid(self, now: Moment, p: ByName, moving: ByTransition) -> Pair:
         def paid(streams: dict[str, Stream]) -> tuple[Array, ...]:
-            return tuple(_total([*self.rates(x, now, p, flows).values()]) for x in streams.values())
+            return tuple(total(self._rates(x, now, p, moving).values()) for x in streams.values())
 
-        return paid(self.delayed), paid(self.continuous)
+        return paid(self.terms.delayed), paid(self.continuous)
 
-    def _empty_closed_states(self, now: Moment, p: Book) -> tuple[Book, Flows]:
+    def _empty_closed_states(self, now: Moment, p: ByName) -> tuple[ByName, ByTransition]:
         """Sends on all that is in a state with a q of one. Two such exits take half each."""
-        p, flows = dict(p), {}
-        order, cyclic = _sources_in_order(list(self.certain))
-        for source in order:
-            exits = {key: x(now) for key, x in self.certain.items() if key[0] == source}
-            flags = {key: certain.astype(float) for key, certain in exits.items()}
+        p, moved, certain = dict(p), {}, self.terms.certain
+        order, is_cyclic = self.terms.closing_order()
+        for source in order * (len(order) - 1) + order[:1] if is_cyclic else order:
+            exits = {key: x(now) for key, x in certain.items() if key[0] == source}
+            flags = {key: is_certain.astype(float) for key, is_certain in exits.items()}
             # A refund feeds part of the outflow back, to leave again.
-            refunds = [self.rates(x, now, {}, flags) for x in self.of_reserve.values()]
-            refunded = _total([x[source] for x in refunds if source in x and self.valued])
-            leaving = _total([*flags.values()]) - refunded
-            closed = functools.reduce(jnp.logical_or, exits.values())
+            refunds = [self._rates(x, now, {}, flags) for x in self._returned.values()]
+            leaving = total(flags.values()) - total(x[source] for x in refunds if source in x)
+            is_closed = functools.reduce(jnp.logical_or, exits.values())
             each = p[source]
-            if len(exits) > 1 or self.of_reserve:
+            if len(exits) > 1 or self._returned:
                 each = divide(each, leaving, jnp.where(each == 0, 0.0, jnp.inf))
-            for key, certain in exits.items():
-                flow = jnp.where(certain, each, 0.0)
-                flows[key] = flows[key] + flow if key in flows else flow
+            for key, is_certain in exits.items():
+                part = jnp.where(is_certain, each, 0.0)
+                moved[key] = moved[key] + part if key in moved else part
                 if key[1] in p:
-                    p[key[1]] += flow
-            p[source] = jnp.where(closed & (leaving != 0), 0.0, p[source])
-        for key in self.certain if cyclic else ():
+                    p[key[1]] += part * self._factors(now).get(key, 1.0)
+            p[source] = jnp.where(is_closed & (leaving != 0), 0.0, p[source])
+        for key in certain if is_cyclic else ():
             # What is still here goes round a circle of certain transitions for ever.
-            p[key[0]] = jnp.where(self.certain[key](now) & (p[key[0]] != 0), jnp.nan, p[key[0]])
-        return p, flows
+            p[key[0]] = jnp.where(certain[key](now) & (p[key[0]] != 0), jnp.nan, p[key[0]])
+        return p, moved
 
 
-def _total(terms: Sequence[Array]) -> Array:
-    return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
-
-
-def _valid(force: Coefficient) -> Coefficient:
-    """A negative intensity stops the solver, as NaN does."""
-
-    def checked(now: Moment) -> Array:
-        value = force(now)
-        return jnp.where(value >= 0, value, jnp.nan)
-
-    return checked
-
-
-def _sources_in_order(transitions: Sequence[Transition]) -> tuple[list[str], bool]:
-    """An order of visits that follows every chain of `transitions`, and whether they circle."""
-    sources = list(dict.fromkeys(source for source, _ in transitions))
-    before = {state: [i for i, j in transitions if j == state] for state in sources}
-    try:
-        return list(graphlib.TopologicalSorter(before).static_order()), False
-    except graphlib.CycleError:
-        return sources * (len(sources) - 1) + sources[:1], True
+def _of_reserve(share: Stream, unit: Array) -> Stream:
+    return share._replace(size=lambda now: share.size(now) * now.reserve / unit)  # pyright: ignore

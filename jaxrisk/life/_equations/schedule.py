@@ -3,22 +3,18 @@
 import enum
 import functools
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._core.arrays import clamp, either
 from jaxrisk._core.functions import Function
-from jaxrisk.life._model.policy import (
-    Annuity,
-    Endowment,
-    Insurance,
-    Policy,
-    ReserveFee,
-    ReserveRefund,
-)
+from jaxrisk.life._model.flows import Flow, Size, Timing
+from jaxrisk.life._model.intensities import ByReserve
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import (
     TIE,
     Coefficient,
@@ -59,12 +55,10 @@ class Schedule:
     the place of the clock that ends it.
     """
 
-    def __init__(self, policy: Policy, start: Array) -> None:
-        self.policy = policy
-        payments = policy._payments().values()
-        periods = sorted(
-            {p.frequency for p in payments if isinstance(p, Insurance) and p.frequency}
-        )
+    def __init__(self, policy: Policy, start: Array, flows: dict[str, Flow] | None = None) -> None:
+        self.policy, self.flows = policy, policy._flows() if flows is None else flows
+        claims = (x for x in self.flows.values() if x.timing is Timing.TRANSITION)
+        periods = sorted({x.frequency for x in claims if x.frequency})
         ends = [ceil(policy.term, frequency) / frequency for frequency in periods]
         end = functools.reduce(jnp.maximum, ends) if ends else policy.term
         self.timeline = Timeline(start, end)
@@ -80,9 +74,7 @@ class Schedule:
             return coefficient
         return lambda now: _unless(now.marks[self.term], coefficient(now))
 
-    def while_in_force(
-        self, payment: Annuity | Insurance | ReserveRefund | ReserveFee, size: Coefficient
-    ) -> Coefficient:
+    def while_in_force(self, payment: Flow, size: Coefficient) -> Coefficient:
         """`size` between the payment's start and stop, and otherwise zero."""
 
         def clock(date: Array | None, rank: int) -> int | None:
@@ -93,20 +85,43 @@ class Schedule:
         start, stop = clock(payment.start, _Rank.START), clock(payment.stop, _Rank.PAYMENT)
 
         def windowed(now: Moment) -> Array:
-            value = size(now) if start is None else _unless(~now.marks[start], size(now))
-            return value if stop is None else _unless(now.marks[stop], value)
+            flags = [] if start is None else [~now.marks[start]]
+            flags += [] if stop is None else [now.marks[stop]]
+            if not flags:
+                return size(now)
+            is_outside = functools.reduce(jnp.logical_or, flags)
+            if callable(payment.size):  # It may be NaN outside, which would spoil reverse mode.
+                since = 0.0 if payment.start is None else payment.start
+                until = (
+                    self.policy.term
+                    if payment.stop is None
+                    else jnp.minimum(payment.stop, self.policy.term)
+                )
+                middle = jax.lax.stop_gradient(jnp.maximum(since, (since + until) / 2))
+                time, elapsed = either(is_outside, (middle, 0.0), (now.start, now.elapsed))
+                now = now._replace(start=time, elapsed=elapsed)
+            return _unless(is_outside, size(now))
 
         return self.during_term(windowed)
 
-    def per_unit(self, size: Array | Function) -> tuple[Coefficient, Array]:
-        """A continuous size as a coefficient of order one, and the money that one stands for."""
-        if not isinstance(size, Function):
-            return lambda _: jnp.ones(()), size
+    def unit(self, size: Size, typical_reserve: Array) -> Array:
+        """The money that makes a size of order one. A number is its own unit, even if zero."""
+        if (function := _function_of(size)) is None:
+            return size  # pyright: ignore
         start, end = self.timeline.start, self.policy.term
-        sample = jnp.abs(size(start + (end - start) * np.linspace(0, 1, 9)))
-        largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isfinite(sample), sample, 0.0)))
-        unit, follow = jnp.where(largest > 0, largest, 1.0), self.timeline.follow(size)
-        return lambda now: follow(now) / unit, unit
+        points = start + (end - start) * np.linspace(0, 1, 9), typical_reserve * np.c_[[0, 1]]
+        return largest_size(function(*points[: function.arity]))
+
+    def follow(self, size: Size) -> Coefficient:
+        if isinstance(size, ByReserve):
+            return self.timeline.follow_reserve(size.function)
+        return self.timeline.follow(size)  # pyright: ignore
+
+    def per_unit(self, size: Size, unit: Array) -> Coefficient:
+        if _function_of(size) is None:
+            return lambda _: jnp.ones(())
+        follow = self.follow(size)
+        return lambda now: follow(now) / unit
 
     def settlement(self, frequency: int) -> int:
         """The clock at which the claims of each period are paid."""
@@ -117,20 +132,24 @@ class Schedule:
         """A clock whose mark, less one, is the policy year."""
         return self.timeline.add(Every(0.0, 1, floor(self.timeline.start) + 1), _Rank.ANNIVERSARY)
 
-    def endowment(self, payment: Endowment) -> Instalments:
+    def on_date(self, payment: Flow, unit: Array) -> Instalments:
         clock = self.term
         if payment.at is not None:
             due = Once(payment.at, payment.at < self.timeline.start - TIE)
             clock = self.timeline.add(due, _Rank.PAYMENT)
-        return Instalments(clock, _on_date(payment.amount), ends_year=True)
+        size, date = (
+            _on_date(payment.size, unit),
+            self.policy.term if payment.at is None else payment.at,
+        )
+        return Instalments(clock, lambda now: size(date, now.reserve), ends_year=True)
 
-    def instalments(self, annuity: Annuity) -> Instalments:
-        frequency, rate = annuity.frequency, _on_date(annuity.rate)
+    def instalments(self, annuity: Flow, unit: Array) -> Instalments:
+        frequency, rate = annuity.frequency, _on_date(annuity.size, unit)
         assert frequency is not None
         sharing, key = [annuity], None
         if annuity.start is None:
             key = ("instalments", frequency)
-            annuities = (p for p in self.policy._payments().values() if isinstance(p, Annuity))
+            annuities = (p for p in self.flows.values() if p.timing is Timing.INSTALMENTS)
             sharing = [p for p in annuities if p.start is None and p.frequency == frequency]
         firsts, lasts = zip(*map(self._numbers, sharing), strict=True)
         dates = Every(
@@ -144,11 +163,16 @@ class Schedule:
 
         def size(now: Moment) -> Array:
             number = now.marks[clock]
-            return _unless((number < first) | (number > last), rate(now) / frequency)
+            # Never another date: a NaN from there would spoil reverse mode, although unused.
+            date = (
+                jnp.asarray(dates.origin)
+                + jax.lax.stop_gradient(clamp(number, first, jnp.maximum(first, last))) / frequency
+            )
+            return _unless((number < first) | (number > last), rate(date, now.reserve) / frequency)
 
         return Instalments(clock, size, annuity.arrears, (first, last))
 
-    def _numbers(self, annuity: Annuity) -> tuple[Array, Array]:
+    def _numbers(self, annuity: Flow) -> tuple[Array, Array]:
         """The first and last instalment still due, numbered by periods from the annuity's start."""
         assert annuity.frequency is not None
         origin, term = 0.0 if annuity.start is None else annuity.start, self.policy.term
@@ -159,24 +183,35 @@ class Schedule:
         return ceil(since, annuity.frequency), ceil(until, annuity.frequency) - 1
 
 
+def largest_size(sizes: Array) -> Array:
+    """Of those that are finite, or else one. It has no derivative."""
+    sizes = jnp.abs(jax.lax.stop_gradient(sizes))
+    largest = jnp.max(jnp.where(jnp.isfinite(sizes), sizes, 0.0), initial=0.0)
+    return jnp.where(largest > 0, largest, 1.0)
+
+
 def _unless(condition: Array, value: Array) -> Array:
     return jnp.where(condition, jnp.zeros_like(value), value)
 
 
-def _on_date(size: Array | Function) -> Callable[[Moment], Array]:
-    """A size read at a date, which is first freed of rounding: the function may jump there."""
-    if not isinstance(size, Function):
-        return lambda _: size
+def _function_of(size: Size) -> Function | None:
+    return size.function if isinstance(size, ByReserve) else size if callable(size) else None  # pyright: ignore
 
-    def read(now: Moment) -> Array:
+
+def _on_date(size: Size, unit: Array) -> Callable[[Array, Any], Array]:
+    """A size in units, read at a date that is first freed of rounding: it may jump there."""
+    if (function := _function_of(size)) is None:
+        return lambda *_: jnp.ones(())
+
+    def read(date: Array, reserve: Any) -> Array:
         # The barrier keeps a true division, which rounds as the user's own decimals do.
         grid = jax.lax.optimization_barrier(jnp.asarray(_ROUND_TIMES))
-        tidy = jnp.round(now.time * grid) / grid
-        return size(nudged(now.time, jnp.where(jnp.abs(tidy - now.time) < 1e-12, tidy, now.time)))
+        tidy = jnp.round(date * grid) / grid
+        time = nudged(date, jnp.where(jnp.abs(tidy - date) < 1e-12, tidy, date))
+        return function.at(*[time, reserve][: function.arity]) / unit  # pyright: ignore
 
     return read
 
 
-_ROUND_TIMES = (
-    1e3 * 12 * 13 * 73
-)  # Decimals, months, weeks and days are all multiples of its inverse.
+# Decimals, months, weeks and days are all multiples of its inverse.
+_ROUND_TIMES = 1e3 * 12 * 13 * 73

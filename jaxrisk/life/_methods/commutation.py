@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrisk._numerics.time.exponential import mean_growth
-from jaxrisk.life._equations.kolmogorov import Kolmogorov
-from jaxrisk.life._methods.stepping import Progress
+from jaxrisk.life._equations.terms import Terms
+from jaxrisk.life._methods.plain import Progress
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.intensities import BIRTHDAY, Insured, hazard
 from jaxrisk.life._model.interest import Interest
@@ -37,18 +37,17 @@ class Columns(NamedTuple):
     instalments: dict[int, list[Float[Array, " age"]]]  # By frequency, a series in the lag.
 
 
-class Leaps:
-    def __init__(
-        self, equation: Kolmogorov, timeline: Timeline, basis: Basis, periodic: Container[int]
-    ) -> None:
-        self._equation, self._timeline, self._basis = equation, timeline, basis
+class Commutation:
+    def __init__(self, terms: Terms, basis: Basis, periodic: Container[int]) -> None:
+        timeline = terms.schedule.timeline
+        self._terms, self._timeline, self._basis = terms, timeline, basis
         self.birthday = timeline.place_of(BIRTHDAY)
         self._others = [
             place
             for place in range(len(timeline.clocks))
             if place != self.birthday and place not in periodic
         ]
-        self._annuities = {k: due for k, (_, due) in equation.dated.items() if due.numbers}
+        self._annuities = {k: due for k, (_, due) in terms.dated.items() if due.numbers}
 
     def apply(self) -> bool:
         """Whether the birthdays are the only dates, but for instalments, that go on for ever."""
@@ -56,11 +55,11 @@ class Leaps:
             return False
         others = (self._timeline.clocks[place] for place in self._others)
         endless = any(isinstance(x, Every) and not isinstance(x.until, int) for x in others)
-        return not (endless or self._equation.of_reserve)
+        return not (endless or self._terms.shares)
 
     def columns(self) -> Columns:
         forces, is_open = _forces_by_age(self._basis)
-        growth = -self._equation.interest(Moment((), jnp.zeros(()))) - sum(forces.values())
+        growth = -self._terms.interest(Moment((), jnp.zeros(()))) - sum(forces.values())
         frequencies = {self._clock(name).frequency for name in self._annuities}
         for frequency in frequencies:
             is_open &= jnp.abs(growth) <= 2 * frequency * _RADIUS
@@ -69,7 +68,7 @@ class Leaps:
         exposure = jnp.divide(*mean_growth(growth))
         continuous = [
             exposure * (1.0 if x.states else sum(forces[key] for key in x.transitions))
-            for x in self._equation.continuous.values()
+            for x in self._terms.continuous.values()
         ]
 
         def series(frequency: int) -> list[Array]:
@@ -116,18 +115,18 @@ class Leaps:
         leaps &= old.error + cancelled + years <= allowed
         years, weight = jnp.where(leaps, years, 0.0), jnp.where(leaps, p, 0.0)
 
-        streams = zip(old.y[1], self._equation.continuous.values(), columns.continuous, strict=True)
+        streams = zip(old.y[1], self._terms.continuous.values(), columns.continuous, strict=True)
         integrals = tuple(y + weight * x.size(now) * between(column) for y, x, column in streams)
-        book = dict(old.book)
+        ledger = dict(old.ledger)
         for name, (size, lag, _) in annuities.items():
             terms = map(between, reversed(columns.instalments[self._clock(name).frequency]))
-            book[name] += weight * size * functools.reduce(lambda x, y, z=lag: x * z + y, terms)
+            ledger[name] += weight * size * functools.reduce(lambda x, y, z=lag: x * z + y, terms)
         marks = [x + years if i == self.birthday else x for i, x in enumerate(old.marks)]
         return old._replace(
             time=old.time + years,
             marks=marks,
             y=((jnp.where(leaps, p * kept, p),), integrals),
-            book=book,
+            ledger=ledger,
             error=old.error + jnp.where(leaps, cancelled + years, 0.0),
         )
 

@@ -15,21 +15,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import stored
-from jaxrisk._core.functions import Function, depends_on_argument
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.functions import Function
 from jaxrisk._jax.batches import WIDE, members
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.time.exponential import mean_growth
-from jaxrisk.life._equations.kolmogorov import Book, Kolmogorov
-from jaxrisk.life._equations.schedule import Schedule
-from jaxrisk.life._methods.commutation import Leaps
-from jaxrisk.life._methods.runge_kutta import Pair
-from jaxrisk.life._methods.stepping import Progress
+from jaxrisk.life._equations.kolmogorov import Projection
+from jaxrisk.life._equations.terms import Terms
+from jaxrisk.life._methods.batch import past_first_ages
+from jaxrisk.life._methods.commutation import Commutation
+from jaxrisk.life._methods.plain import Progress, first_progress
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
-from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.tables import LifeTable
-from jaxrisk.life._model.timeline import TIE, Clock, Every, Listed, Marks, Moment, Once, ceil, floor
+from jaxrisk.life._model.timeline import Marks, Moment, ceil, floor
 
 _LONGEST_LIFE = 150
 _MOST_DATES = 1024
@@ -42,35 +40,21 @@ Turn = Callable[[Progress], Progress]
 _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
 
 
-class Stepwise:
-    def __init__(self, policy: Policy, basis: Basis, t: Array) -> None:
-        schedule = Schedule(policy, t)
-        self.equation, self._schedule, self._basis = Kolmogorov(schedule, basis), schedule, basis
-        dated = self.equation.dated.values()
-        self._periodic = {due.clock for _, due in dated if due.numbers is not None}
-        self._leaps = Leaps(self.equation, schedule.timeline, basis, self._periodic)
-        tables = parts_of_kind(basis, LifeTable)
-        years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if tables else math.inf
-        clocks = enumerate(schedule.timeline.clocks)
-        self._dates = sum(_most_dates(x, years) for i, x in clocks if i not in self._periodic)
+class Exact:
+    def __init__(self, equation: Projection, basis: Basis) -> None:
+        self.equation, self._schedule, self._basis = equation, equation.terms.schedule, basis
+        self._periodic = _periodic(equation.terms)
+        self._leaps = Commutation(equation.terms, basis, self._periodic)
 
-    def applies(self) -> bool:
-        schedule, equation = self._schedule, self.equation
-        if len(equation.states) != 1 or self._dates > _MOST_DATES:
-            return False
-        if schedule.timeline.follows_functions or parts_of_kind(schedule.policy, Function):
-            return False
-        marks = [clock.first() for clock in schedule.timeline.clocks]
-        return not depends_on_argument(
-            lambda time: equation.coefficients(Moment(marks, time, time))
-        )
+    @staticmethod
+    def accepts(terms: Terms, basis: Basis) -> bool:
+        """Given that no rate changes between dates."""
+        is_level = not parts_of_kind(terms.schedule.policy, Function)
+        return len(terms.states) == 1 and is_level and _most_dates(terms, basis) <= _MOST_DATES
 
-    def march(self, y: Pair, book: Book, tolerance: Array, wanted: Array) -> Progress:
-        timeline, zero = self._schedule.timeline, jnp.zeros(())
-        marks, undefined = self._first_marks()
-        y = (y[0][0] + undefined, *y[0][1:]), y[1]
-        first = Progress(timeline.start, marks, y, book, zero, zero, zero, wanted, jnp.array(False))
-
+    def solve(self, tolerance: Array, wanted: Array) -> Progress:
+        timeline = self._schedule.timeline
+        first = past_first_ages(self.equation, first_progress(self.equation, wanted, jnp.zeros(())))
         turn = jax.jit(self._turn)  # Traced once, for both loops.
         if self._leaps.apply():
             is_shared = members((self._schedule.policy, timeline.start, self._basis))
@@ -83,7 +67,12 @@ class Stepwise:
                 0
             ]
 
-        end = _while_running(lambda x: _repeat(turns, x, math.ceil(self._dates / _BLOCK)), first)
+        end = _while_running(
+            lambda x: _repeat(
+                turns, x, math.ceil(_most_dates(self.equation.terms, self._basis) / _BLOCK)
+            ),
+            first,
+        )
         # Past a table's close its birthdays go on, but nobody is left.
         is_empty = end.running & (sum(map(jnp.abs, end.y[0])) == 0)
         error = _ROUNDING * (end.error + end.steps + 8)
@@ -107,7 +96,7 @@ class Stepwise:
             return jax.lax.cond(in_any_member(wanted), leap, lambda x: x, new)
 
         others = (x for i, x in enumerate(clocks) if i != birthday and i not in self._periodic)
-        changes = sum(_most_dates(x, 0) for x in others) + len(self.equation.dated)
+        changes = sum(x.most(0) for x in others) + len(self.equation.terms.dated)
         return _repeat(turn_and_leap, first, 2 * int(changes) + 1)
 
     def _turn(self, old: Progress) -> Progress:
@@ -116,14 +105,14 @@ class Stepwise:
         equation, now = self.equation, Moment(old.marks, old.time)
         (p, *waiting), integrals = equation.begin(now, old.y)
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
-        (growth, *claims), paid = equation.slope(now, unit)
+        (growth, *claims), paid = equation.slope(now, (unit, integrals))
         growth = stored(growth)
         moves = old.running & jnp.isfinite(growth)
         date = jnp.where(moves, date, old.time)
         rings, gap = [ring & moves for ring in rings], date - old.time
 
         interest, exposure = (
-            equation.interest(now),
+            equation.terms.interest(now),
             p * gap * jnp.divide(*mean_growth(growth * gap)),
         )
         awaited = p * gap * jnp.divide(*mean_growth((growth + interest) * gap))
@@ -134,38 +123,21 @@ class Stepwise:
         integrals = tuple(x + rate * exposure for x, rate in zip(integrals, paid, strict=True))
         y = (p * jnp.exp(growth * gap), *waiting), integrals
 
-        marks = [x.advance(*a) for x, *a in zip(timeline.clocks, old.marks, rings, strict=True)]
+        marks = timeline.advance(old.marks, rings)
         marks = self._catch_up(marks, date, rings, moves)
-        book = old.book | {
-            name: old.book[name] + p * self._instalments(name, now, marks, growth)
-            for name, (_, due) in equation.dated.items()
+        ledger = old.ledger | {
+            name: old.ledger[name] + p * self._instalments(name, now, marks, growth)
+            for name, (_, due) in equation.terms.dated.items()
             if due.numbers is not None
         }
-        y, book = equation.ring(Moment(old.marks, date), rings, y, book)
+        y, ledger = equation.event(Moment(old.marks, date), rings, y, ledger)
         y = jax.tree.map(lambda new, kept: jnp.where(moves, new, kept), y, old.y)
         moves &= jnp.isfinite(y[0][0])
         ends = rings[self._schedule.last] & moves
         steps, running = old.steps + moves, moves & ~ends
         return Progress(
-            date, marks, y, book, old.width, steps, old.error, running, old.finished | ends
+            date, marks, y, ledger, old.width, steps, old.error, running, old.finished | ends
         )
-
-    def _first_marks(self) -> tuple[list[Any], Array]:
-        """The marks at the start, and a zero that says which derivatives do not exist.
-
-        A birthday at the start is still ahead, for the sake of derivatives from the left. At a
-        table's first age there is nothing to the left, so it is passed at once.
-        """
-        timeline = self._schedule.timeline
-        marks, origins = [clock.first() for clock in timeline.clocks], [timeline.start]
-        forces = [force(Moment(marks, timeline.start)) for force in self.equation.forces.values()]
-        is_missing = jnp.isnan(jax.lax.stop_gradient(sum(forces)))
-        for place, clock in enumerate(timeline.clocks):
-            if isinstance(clock, Every) and place not in self._periodic:
-                is_due = clock.date(marks[place]) <= timeline.start + TIE
-                marks[place] = clock.advance(marks[place], is_missing & is_due)
-                origins.append(clock.origin)  # pyright: ignore
-        return marks, undefined_slope(is_missing, origins)
 
     def _catch_up(self, marks: Marks, date: Array, rings: list[Array], moves: Array) -> list[Any]:
         """Passes the instalments up to `date`. At a tie, the clocks' ranks decide."""
@@ -181,7 +153,7 @@ class Stepwise:
 
     def _instalments(self, name: str, now: Moment, marks: list[Any], growth: Array) -> Array:
         """Their value up to the new `marks`, for each unit of probability now."""
-        due = self.equation.dated[name][1]
+        due = self.equation.terms.dated[name][1]
         clock: Any = self._schedule.timeline.clocks[due.clock]
         assert due.numbers is not None
         first = jnp.maximum(now.marks[due.clock], jax.lax.stop_gradient(due.numbers[0]))
@@ -193,6 +165,16 @@ class Stepwise:
         return size * jnp.exp(growth * wait) * count * (above * under) / (below * over)
 
 
+def _periodic(terms: Terms) -> set[int]:
+    return {due.clock for _, due in terms.dated.values() if due.numbers is not None}
+
+
+def _most_dates(terms: Terms, basis: Basis) -> float:
+    tables = parts_of_kind(basis, LifeTable)
+    years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if tables else math.inf
+    return terms.schedule.timeline.most_dates(years, without=_periodic(terms))
+
+
 def _while_running(turn: Turn, progress: Progress) -> Progress:
     return jax.lax.cond(in_any_member(progress.running), turn, lambda x: x, progress)
 
@@ -200,11 +182,3 @@ def _while_running(turn: Turn, progress: Progress) -> Progress:
 def _repeat(turn: Turn, first: Progress, most: int) -> Progress:
     body = _recomputed(lambda old, _: (_while_running(turn, old), None))
     return jax.lax.scan(body, first, length=most)[0]
-
-
-def _most_dates(clock: Clock, years: float) -> float:
-    if isinstance(clock, Every):
-        return clock.until + 1 if isinstance(clock.until, int) else clock.frequency * years
-    if isinstance(clock, Listed):
-        return clock.dates.size
-    return 1 if isinstance(clock, Once) else math.inf

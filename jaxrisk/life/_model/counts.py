@@ -8,8 +8,8 @@ import equinox as eqx
 from jaxrisk._core.arrays import require_count
 from jaxrisk._core.names import require_known
 from jaxrisk.life._model.basis import Transition, as_intensities, states_of
+from jaxrisk.life._model.flows import Payment, States, as_names
 from jaxrisk.life._model.intensities import Intensity
-from jaxrisk.life._model.policy import Insurance, Payment, ReserveRefund, States, as_names, replaced
 
 
 class Counted(eqx.Module):
@@ -107,18 +107,18 @@ class Counted(eqx.Module):
     def _placed(self, payment: Payment, counts: Sequence[int]) -> Payment | None:
         if not isinstance(payment, Payment):
             raise ValueError(f"{payment!r} is not a payment, such as Annuity(...).")
-        if not isinstance(payment, Insurance | ReserveRefund):
-            states = self.states(payment.states, counts)
-            return replaced(payment, states=states) if states else None
-        sources, targets = self.states(payment.sources), self.states(payment.targets)
+        if not (flow := payment._flow()).targets:
+            states = self.states(flow.states, counts)
+            return payment._on(states) if states else None
+        sources, targets = self.states(flow.states), self.states(flow.targets)
         moves = [(i, j) for i, j in self.intensities if i in sources and j in targets]
         if not moves:
             raise ValueError(
-                f"A payment is made on {' or '.join(payment.sources)}→"
-                f"{' or '.join(payment.targets)}, but the graph has no such transition."
+                f"A payment is made on {' or '.join(flow.states)}→"
+                f"{' or '.join(flow.targets)}, but the graph has no such transition."
             )
-        sources = tuple(x for x in self.states(payment.sources, counts) if x in dict(moves))
-        return replaced(payment, sources=sources, targets=targets) if sources else None
+        sources = tuple(x for x in self.states(flow.states, counts) if x in dict(moves))
+        return payment._on(sources, targets) if sources else None
 
     def _move(self, key: Transition, count: int) -> Transition:
         after = min(count + (key in self._counting), len(self._graphs) - 1)

@@ -11,7 +11,7 @@ from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, positive
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.intensities import BIRTHDAY, AbstractIntensity, ByDuration, Hazard, Insured
-from jaxrisk.life._model.policy import Annuity, Policy
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import Every, Moment, Timeline, ceil, floor
 
 
@@ -129,7 +129,6 @@ def parts_of_kind(tree: Any, kind: Any) -> list[Any]:
 
 def has_duration(policy: Policy, basis: Basis) -> bool:
     """Whether any intensity or payment depends on when the present state was entered."""
-    annuities = (x for x in policy._payments().values() if isinstance(x, Annuity))
-    terms = [(x.waiting, x.max_duration, x.run_on) for x in annuities]
+    terms = [(x.waiting, x.max_duration, x.run_on) for x in policy._flows().values()]
     kinds = ByDuration | DurationTable | AtDuration
     return bool(jax.tree.leaves(terms) or parts_of_kind((policy, basis), kinds))

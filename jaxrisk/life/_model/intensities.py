@@ -31,13 +31,15 @@ class Hazard(NamedTuple):
 
     Where `certain` holds the transition happens at once, and `force` is some finite number.
     `closing` is the sum of the q's of one that the life reaches. `checked` says that the checks on
-    the input already keep the force from being negative.
+    the input already keep the force from being negative. `growth` bounds the yearly change in the
+    logarithm of a law.
     """
 
     force: Coefficient
     certain: Coefficient | None = None
     closing: Array | None = None
     checked: bool = True
+    growth: ArrayLike = 0.0
 
 
 class AbstractIntensity(eqx.Module):
@@ -90,7 +92,7 @@ class Gompertz(AbstractIntensity):
         return self.b * jnp.exp(jnp.log(self.c) * age)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        return Hazard(lambda now: self(insured.age + now.time))
+        return Hazard(lambda now: self(insured.age + now.time), growth=jnp.abs(jnp.log(self.c)))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         return [non_negative(f"b of {name}", self.b), positive(f"c of {name}", self.c)]
@@ -114,7 +116,7 @@ class Makeham(AbstractIntensity):
         return self.a + self.b * jnp.exp(jnp.log(self.c) * age)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        return Hazard(lambda now: self(insured.age + now.time))
+        return Hazard(lambda now: self(insured.age + now.time), growth=jnp.abs(jnp.log(self.c)))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         laws = [
@@ -250,6 +252,8 @@ class Improved(AbstractIntensity):
         assert self.base_year is not None
         rate = timeline.follow(self.rate, [insured.age])
         lead = insured.year - self.base_year
+        if not isinstance(self.rate, Function):
+            inner = inner._replace(growth=inner.growth + jnp.abs(jnp.log1p(-self.rate)))
         return _times(inner, lambda now: jnp.exp(jnp.log1p(-rate(now)) * (lead + now.time)))
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
@@ -287,6 +291,35 @@ class ByDuration(AbstractIntensity):
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
         return Hazard(timeline.follow_stay(self.function, insured.age), checked=False)
+
+    def _checks(self, name: str, insured: Insured) -> list[Check]:
+        return []
+
+
+class ByReserve(AbstractIntensity):
+    """An amount, a rate or an intensity `f(t, v)` that depends on the reserve.
+
+    It makes Thiele's equation nonlinear, so that `premium` has to find a root.
+
+    Args:
+        function: Of `t`, the years since issue, and `v`, the reserve of the state that pays or is
+            left. For an amount due on a date, `v` is the reserve after all that is due then. The
+            function may have kinks. Where it jumps as `v` moves, derivatives are NaN.
+
+    >>> from jaxrisk import life
+    >>> floored = ByReserve(lambda t, v: jnp.maximum(v - 1500, 0))
+    >>> surrender_value = life.Insurance("alive", "lapsed", floored)
+    """
+
+    function: Function
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise ValueError(f"ByReserve needs a function of (t, v), not {function!r}.")
+        self.function = Function.of(function, "ByReserve", 2)
+
+    def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
+        return Hazard(timeline.follow_reserve(self.function), checked=False)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         return []

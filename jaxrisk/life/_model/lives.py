@@ -8,8 +8,9 @@ import equinox as eqx
 
 from jaxrisk._core.names import require_known
 from jaxrisk.life._model.basis import Transition, as_intensities, states_of
+from jaxrisk.life._model.flows import Amount
 from jaxrisk.life._model.intensities import Intensity
-from jaxrisk.life._model.policy import Amount, Insurance
+from jaxrisk.life._model.payments import Insurance
 
 
 class Lives(eqx.Module):

@@ -91,6 +91,7 @@ class LifeTable(AbstractIntensity):
         birthdays = Every(-age, 1, ceil(age + start))
         birthday = timeline.add(birthdays, key=None if insured.shifted else BIRTHDAY)
         ultimate = self._cells(self.q)
+        timeline.has_poles |= self.fractional == "uniform_deaths"
 
         def at_age(now: Moment) -> tuple[Array, Array]:
             whole = now.marks[birthday] - 1

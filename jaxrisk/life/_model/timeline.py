@@ -1,9 +1,10 @@
-"""Sources of dates, read one date at a time.
+"""The dates of a solve, passed one at a time, forward or backward.
 
-A clock's *mark* says how far it has run. What is in force between two dates is decided from the
-marks, never by comparing times. So rounding moves nothing, and tied dates, which are passed one
-by one with steps of length zero between them, keep their derivatives. That holds at the start
-too: a date that falls there is still ahead, so that every derivative is taken from one side.
+Each source of dates has a *mark*, which says how many of its dates have passed. What is in force
+between two dates is decided from the marks, never by comparing times. So rounding moves nothing,
+and tied dates, which are passed one by one with intervals of length zero between them, keep their
+derivatives. That holds at the start too: a date that falls there is still ahead, so that every
+derivative is taken from one side.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._core.arrays import clamp
+from jaxrisk._core.arrays import clamp, either
 from jaxrisk._core.functions import Function
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.breaks import Switches, find_breaks
@@ -40,16 +41,36 @@ def nudged(x: Array, target: Array) -> Array:
     return jax.lax.stop_gradient(target) + (x - jax.lax.stop_gradient(x))
 
 
-class Clock(Protocol):
+class Dates(Protocol):
+    """A source of increasing dates."""
+
     def first(self) -> Any:
         """The mark at the start."""
+
+    def mark_at(self, time: Array, is_inclusive: bool) -> Any:
+        """The mark at `time`. A date on it has passed if it `is_inclusive`."""
 
     def date(self, mark: Any) -> Array:
         """The next date, or infinity."""
         ...
 
-    def advance(self, mark: Any, rings: Array) -> Any:
-        """The mark after the next date if `rings`, and otherwise the same mark."""
+    def previous(self, mark: Any) -> Array:
+        """The last date passed since the start, or minus infinity."""
+        ...
+
+    def advance(self, mark: Any, is_due: Array) -> Any:
+        """The mark after the next date if it `is_due`, and otherwise the same mark."""
+
+    def retreat(self, mark: Any, is_due: Array) -> Any:
+        """The mark before the previous date if it `is_due`, and otherwise the same mark."""
+
+    def most(self, years: float) -> float:
+        """A bound on the number of dates in so many years."""
+        ...
+
+
+def _lean(time: Array, is_inclusive: bool) -> Array:
+    return jax.lax.stop_gradient(time) + (TIE if is_inclusive else -TIE)
 
 
 class Once(NamedTuple):
@@ -61,11 +82,23 @@ class Once(NamedTuple):
     def first(self) -> Array:
         return jnp.asarray(self.passed)
 
+    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
+        return self.first() | (self.at < _lean(time, is_inclusive))
+
     def date(self, mark: Array) -> Array:
         return jnp.where(mark, jnp.inf, self.at)
 
-    def advance(self, mark: Array, rings: Array) -> Array:
-        return mark | rings
+    def previous(self, mark: Array) -> Array:
+        return jnp.where(mark & ~self.first(), self.at, -jnp.inf)
+
+    def advance(self, mark: Array, is_due: Array) -> Array:
+        return mark | is_due
+
+    def retreat(self, mark: Array, is_due: Array) -> Array:
+        return mark & ~is_due
+
+    def most(self, years: float) -> float:
+        return 1
 
 
 class Every(NamedTuple):
@@ -79,11 +112,27 @@ class Every(NamedTuple):
     def first(self) -> Array:
         return jax.lax.stop_gradient(self.since)
 
-    def date(self, mark: Array) -> Array:
-        return jnp.where(mark > self.until, jnp.inf, self.origin + mark / self.frequency)
+    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
+        ahead = jnp.ceil((_lean(time, is_inclusive) - self.origin) * self.frequency)
+        return jax.lax.stop_gradient(jnp.maximum(jnp.minimum(ahead, self.until + 1), self.since))
 
-    def advance(self, mark: Array, rings: Array) -> Array:
-        return jnp.where(rings, mark + 1, mark)
+    def date(self, mark: Array) -> Array:
+        return jnp.where(mark > self.until, jnp.inf, self._numbered(mark))
+
+    def previous(self, mark: Array) -> Array:
+        return jnp.where(mark > self.since, self._numbered(mark - 1), -jnp.inf)
+
+    def advance(self, mark: Array, is_due: Array) -> Array:
+        return jnp.where(is_due, mark + 1, mark)
+
+    def retreat(self, mark: Array, is_due: Array) -> Array:
+        return jnp.where(is_due, mark - 1, mark)
+
+    def most(self, years: float) -> float:
+        return self.until + 1 if isinstance(self.until, int) else self.frequency * years
+
+    def _numbered(self, number: Array) -> Array:
+        return jax.lax.stop_gradient(number) / self.frequency + self.origin
 
 
 class Listed(NamedTuple):
@@ -95,15 +144,28 @@ class Listed(NamedTuple):
     def first(self) -> Array:
         return jnp.sum(self.dates < self.start - TIE)
 
+    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
+        return jnp.maximum(jnp.sum(self.dates < _lean(time, is_inclusive)), self.first())
+
     def date(self, mark: Array) -> Array:
         return jnp.append(self.dates, jnp.inf)[mark]
 
-    def advance(self, mark: Array, rings: Array) -> Array:
-        return mark + rings
+    def previous(self, mark: Array) -> Array:
+        date = jnp.append(-jnp.inf, self.dates)[mark]
+        return jnp.where(date < self.start - TIE, -jnp.inf, date)
+
+    def advance(self, mark: Array, is_due: Array) -> Array:
+        return mark + is_due
+
+    def retreat(self, mark: Array, is_due: Array) -> Array:
+        return mark - is_due
+
+    def most(self, years: float) -> float:
+        return self.dates.size
 
 
 class Breaks(NamedTuple):
-    """The times at which a function jumps or bends. The mark is the last and the next."""
+    """The times at which a function jumps or bends. The mark is the previous and the next."""
 
     switches: Switches
     start: Array
@@ -112,22 +174,43 @@ class Breaks(NamedTuple):
     def first(self) -> tuple[Array, Array]:
         return self._after(self.start - TIE)
 
+    def mark_at(self, time: Array, is_inclusive: bool) -> tuple[Array, Array]:
+        return self._before(_lean(time, is_inclusive))
+
     def date(self, mark: tuple[Array, Array]) -> Array:
         return mark[1]
 
-    def advance(self, mark: tuple[Array, Array], rings: Array) -> tuple[Array, Array]:
-        def search() -> tuple[Array, Array]:
-            last, following = self._after(jnp.where(rings, mark[1], self.start))
-            return jnp.where(rings, last, mark[0]), jnp.where(rings, following, mark[1])
+    def previous(self, mark: tuple[Array, Array]) -> Array:
+        return mark[0]
 
-        return jax.lax.cond(in_any_member(rings), search, lambda: mark)
+    def advance(self, mark: tuple[Array, Array], is_due: Array) -> tuple[Array, Array]:
+        return self._moved(self._after, mark[1], mark, is_due)
+
+    def retreat(self, mark: tuple[Array, Array], is_due: Array) -> tuple[Array, Array]:
+        return self._moved(self._before, mark[0], mark, is_due)
+
+    def most(self, years: float) -> float:
+        return years  # A guess: the search has no bound.
+
+    def _moved(self, search: Callable[..., Any], time: Array, mark: Any, is_due: Array) -> Any:
+        def moved() -> Any:
+            return either(is_due, search(jnp.where(is_due, time, self.start)), mark)
+
+        return jax.lax.cond(in_any_member(is_due), moved, lambda: mark)
 
     def _after(self, time: Array) -> tuple[Array, Array]:
-        # The grid is finest nearby, where a function with many breaks has its next one.
         time = jax.lax.stop_gradient(time)
-        span = jnp.maximum(self.end - time, 0) + 2 * TIE
-        grid = time + _MARGIN + span * np.linspace(0, 1, 256) ** 2
-        return time, find_breaks(self.switches, grid, 1)[0]
+        return time, _first_break(self.switches, time, self.end + TIE)
+
+    def _before(self, time: Array) -> tuple[Array, Array]:
+        time = jax.lax.stop_gradient(time)
+        return -_first_break(lambda x: self.switches(-x), -time, TIE - self.start), time
+
+
+def _first_break(switches: Switches, since: Array, until: Array) -> Array:
+    # The grid is finest nearby, where a function with many breaks has its next one.
+    span = jnp.maximum(until - since, TIE)
+    return find_breaks(switches, since + _MARGIN + span * np.linspace(0, 1, 256) ** 2, 1)[0]
 
 
 _MARGIN = 1e-11  # How far inside its piece a function is read, at the piece's ends.
@@ -175,6 +258,7 @@ class Moment(NamedTuple):
     start: Array
     elapsed: ArrayLike = 0.0
     stay: Stay | None = None
+    reserve: Array | None = None  # Of the state that pays or is left.
 
     @property
     def time(self) -> Array:
@@ -195,15 +279,16 @@ class Timeline:
 
     start: Array
     end: Array
-    clocks: list[Clock] = dataclasses.field(default_factory=list)
+    clocks: list[Dates] = dataclasses.field(default_factory=list)
     ranks: list[float] = dataclasses.field(default_factory=list)
     follows_functions: bool = False
+    has_poles: bool = False
     longest: Array | None = None
     edges: list[Array] = dataclasses.field(default_factory=list)
     curves: list[Callable[[Moment], tuple[Array, Array]]] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
-    def add(self, clock: Clock, rank: float = math.inf, key: Hashable = None) -> int:
+    def add(self, clock: Dates, rank: float = math.inf, key: Hashable = None) -> int:
         """The clock's place among the marks. Of tied dates, the lowest rank is passed first.
 
         Changes of a coefficient keep the default, so that none is read beyond the end.
@@ -224,21 +309,35 @@ class Timeline:
         """A number, or a function of `origin + time` for each origin, with its jumps as dates."""
         if not isinstance(field, Function):
             return lambda _: field
-        function, self.follows_functions = field.traced(), True
+        return self._follow(field, origins, False)
 
-        def arguments(time: Array) -> list[Array]:
-            return [time + origin for origin in origins]
+    def follow_reserve(self, field: Function) -> Coefficient:
+        """A function of time and the reserve. Its jumps in time alone become dates."""
+        return self._follow(field, [0.0], True)
+
+    def _follow(
+        self, field: Function, origins: Sequence[ArrayLike], by_reserve: bool
+    ) -> Coefficient:
+        function, self.follows_functions = field.traced(), True
+        without = len(origins) if by_reserve else None
+
+        def arguments(time: Array, reserve: Any = 0.0) -> list[Array]:
+            return [time + origin for origin in origins] + [reserve] * by_reserve
 
         def switches(time: Array) -> Array:
-            return jnp.concatenate([function.switches(i, *arguments(time)) for i in jumping])
+            parts = [function.switches(i, *arguments(time), without=without) for i in jumping]
+            return jnp.concatenate(parts)
 
-        jumping = [i for i in range(len(origins)) if function.has_switches(i)]
+        jumping = [i for i in range(len(origins)) if function.has_switches(i, without)]
         if not jumping:
-            return lambda now: function(*arguments(now.time))
+            return lambda now: function.at(*arguments(now.time, now.reserve))
         place = self.add(Breaks(switches, self.start, self.end))
 
         def value(now: Moment) -> Array:
-            return function(*arguments(_inside(now.time, *now.marks[place])))
+            piece = now.marks[place]
+            middle = _inside(jnp.add(*(clamp(x, self.start, self.end) for x in piece)) / 2, *piece)
+            at = arguments(_inside(now.time, *piece), now.reserve)
+            return function.within_piece(arguments(middle)[: len(origins)], *at)
 
         return value
 
@@ -289,12 +388,58 @@ class Timeline:
         """The clocks' places, in the order in which tied dates are passed."""
         return sorted(range(len(self.clocks)), key=self.ranks.__getitem__)
 
+    def most_dates(self, years: float, without: Container[int] = ()) -> float:
+        return sum(x.most(years) for place, x in enumerate(self.clocks) if place not in without)
+
+    def first_marks(self) -> list[Any]:
+        return [clock.first() for clock in self.clocks]
+
+    def marks_after(self, place: int, time: Array) -> list[Any]:
+        """The marks as the source in `place` passes its date at `time`."""
+        passed = self.order()[: self.order().index(place) + 1]
+        return [x.mark_at(time, other in passed) for other, x in enumerate(self.clocks)]
+
+    def marks_around(self, time: Array) -> list[Any]:
+        """For reading coefficients at `time`, with no search. At a date they are the old ones."""
+        time = jnp.maximum(jax.lax.stop_gradient(time), self.start + 2 * TIE)
+        near = time - 3 * TIE, time + _MARGIN
+        return [near if isinstance(x, Breaks) else x.mark_at(time, False) for x in self.clocks]
+
     def next_date(self, marks: Marks, without: Container[int] = ()) -> tuple[Array, list[Array]]:
-        """The next date, and for each clock whether it is the one that rings then."""
+        """The next date, and for each source whether it is the one that is due then."""
         dates = [clock.date(mark) for clock, mark in zip(self.clocks, marks, strict=True)]
-        order = [place for place in self.order() if place not in without]
-        date, chosen = dates[order[0]], jnp.asarray(order[0])
-        for place in order[1:]:
-            earlier = dates[place] < date - TIE
-            date, chosen = jnp.where(earlier, dates[place], date), jnp.where(earlier, place, chosen)
-        return date, [jnp.asarray(chosen == place) for place in range(len(dates))]
+        return _earliest(dates, [place for place in self.order() if place not in without])
+
+    def previous_date(self, marks: Marks) -> tuple[Array, list[Array]]:
+        """The last date passed and its source; or else the start, where none is due."""
+        dates = [-clock.previous(mark) for clock, mark in zip(self.clocks, marks, strict=True)]
+        date, due = _earliest(dates, self.order()[::-1])
+        return jnp.where(date < jnp.inf, -date, self.start), [x & (date < jnp.inf) for x in due]
+
+    def past_birthdays(self, marks: Marks, is_wanted: Array) -> tuple[list[Any], list[Array]]:
+        """With the years of tables that begin at the start passed; and the dates of those.
+
+        Such a date is otherwise still ahead, for the sake of derivatives from the left. At a
+        table's first age there is nothing to the left.
+        """
+        marks, dates = list(marks), []
+        for place, clock in enumerate(self.clocks):
+            if isinstance(clock, Every) and self.ranks[place] == math.inf:
+                is_due = is_wanted & ((date := clock.date(marks[place])) <= self.start + TIE)
+                marks[place] = clock.advance(marks[place], is_due)
+                dates.append(jnp.where(is_due, date, 0.0))
+        return marks, dates
+
+    def advance(self, marks: Marks, due: Sequence[Array]) -> list[Any]:
+        return [x.advance(*rest) for x, *rest in zip(self.clocks, marks, due, strict=True)]
+
+    def retreat(self, marks: Marks, due: Sequence[Array]) -> list[Any]:
+        return [x.retreat(*rest) for x, *rest in zip(self.clocks, marks, due, strict=True)]
+
+
+def _earliest(dates: list[Array], order: list[int]) -> tuple[Array, list[Array]]:
+    date, chosen = dates[order[0]], jnp.asarray(order[0])
+    for place in order[1:]:
+        earlier = dates[place] < date - TIE
+        date, chosen = jnp.where(earlier, dates[place], date), jnp.where(earlier, place, chosen)
+    return date, [jnp.asarray(chosen == place) for place in range(len(dates))]

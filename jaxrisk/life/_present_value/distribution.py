@@ -15,20 +15,24 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import clamp
-from jaxrisk._core.checks import Check
+from jaxrisk._core.checks import Check, Status
 from jaxrisk._core.undefined import undefined_slope
-from jaxrisk._jax.jacobians import largest_over_tangents
+from jaxrisk._jax.jacobians import by_forward_mode
+from jaxrisk._jax.tangents import doubt, largest_over_tangents
 from jaxrisk._numerics.roots import implicit
+from jaxrisk.life._methods.markov import all_hold, input_checks
 from jaxrisk.life._present_value import remainder
 from jaxrisk.life._present_value.atoms import Listed, long_atoms
-from jaxrisk.life._present_value.moments import Loss, doubt, solve_on_mesh
+from jaxrisk.life._present_value.moments import Loss
 from jaxrisk.life._present_value.outcomes import Atoms, short_paths, tabulate
-from jaxrisk.life._present_value.panels import Graph, Mesh, where
+from jaxrisk.life._present_value.panels import Graph, Mesh, cut, where
 from jaxrisk.life._present_value.remainder import Curves
+from jaxrisk.life._reserve_curve import solved_reserves
 
 _MOST_WORK = 2e9  # Products of complex numbers in one matrix product, over a whole level.
 _DERIVATIVE_SLACK = 10.0
 _ROUNDING = 1e-12
+_RESERVES = 1e-10  # Their tolerance: an amount that they make level must count as level.
 
 
 class Answer(NamedTuple):
@@ -199,10 +203,19 @@ def _answers(
 def answers(
     question: Question, loss: Loss, points: Array, tolerance: Array
 ) -> tuple[Array, list[Check]]:
-    solve = functools.partial(_answers, question)
-    (value, error, allowed), checks = solve_on_mesh(
-        solve, loss, tolerance, points.ravel(), bulky=True
-    )
+    def solve(loss: Loss, tolerance: Array, points: Array, is_valid: Array) -> tuple[Array, Any]:
+        # The reserves are solved in here, so that only the model's own numbers are directions.
+        curve, checks = solved_reserves(*loss[:3], loss.premium, jnp.asarray(_RESERVES))
+        graph, tolerance = Graph(loss, curve), jax.lax.stop_gradient(tolerance)
+        mesh = cut(graph, tolerance, is_valid & Status.of(checks).ok)
+        value, *errors = _answers(question, graph, mesh, tolerance, points)
+        value += undefined_slope(True, jnp.asarray(graph.terms.closing))
+        return value, (*errors, Status.of(checks + mesh.checks(loss.policy.age)))
+
+    checks = input_checks(*loss[:3], tolerance)
+    inputs = loss, tolerance, points.ravel(), all_hold(checks)
+    value, (error, allowed, status) = by_forward_mode(solve, *inputs)
+    checks += status.checks()
     message = "The law of the present value is not finite. Each amount must be finite when due."
     checks.append(Check(jnp.isfinite(value), message))
     message = (

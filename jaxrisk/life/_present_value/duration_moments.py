@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core.checks import Check
-from jaxrisk.life._methods.duration.solve import value_stays
+from jaxrisk.life._methods.duration.solve import value_sojourns
 from jaxrisk.life._methods.duration.volterra import Thiele
 from jaxrisk.life._model.basis import Transition
 from jaxrisk.life._model.timeline import Moment
@@ -31,10 +31,10 @@ def stay_moments(loss: Loss, order: int, tolerance: Array) -> tuple[Moments, lis
     order, place = max(order, 2), jnp.asarray(loss.basis.states.index(loss.state))
     point = loss.policy, loss.basis, loss.t, place, loss.duration
     equation = _Moments, order, loss.premium
-    found = value_stays(*point, tolerance, None, *equation, layer=np.arange(order))
-    raw = jnp.append(found.payments[_NAME], 1.0)
+    found = value_sojourns(*point, tolerance, None, *equation, layer=np.arange(order))
+    raw = jnp.append(found.value[_NAME], 1.0)
     central = (_added(-raw[-2], order) @ raw)[-3::-1]
-    return Moments(raw[-2], central, [], found.error[0]), found.checks
+    return Moments(raw[-2], central, {}), found.checks
 
 
 def _added(amount: Array, order: int) -> Array:
@@ -48,8 +48,8 @@ class _Moments(Thiele):
     def __init__(self, *args: Any) -> None:
         *common, self.layers, premium = args
         super().__init__(*common)
-        factors = {"premiums": -premium, "commissions": premium}
-        money = {k: x * factors.get(k.split("[")[0], 1.0) for k, x in self.units.items()}
+        factors = self.policy._factors(premium)
+        money = {k: x * factors[k] for k, x in self.units.items()}
         largest = jax.lax.stop_gradient(jnp.abs(jnp.array([0.0, *money.values()])).max())
         self._unit = jnp.where(largest > 0, largest, 1.0)
         self._money = {name: x / self._unit for name, x in money.items()}

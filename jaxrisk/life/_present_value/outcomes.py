@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._core.arrays import divide
+from jaxrisk._jax.tangents import doubt
 from jaxrisk._numerics.polynomials import gauss, radau
+from jaxrisk._numerics.time.exponential import expm1
 from jaxrisk.life._model.timeline import TIE
-from jaxrisk.life._present_value.moments import Step, doubt
 from jaxrisk.life._present_value.panels import (
     NODES,
     STAGES,
@@ -70,25 +71,29 @@ class Table(NamedTuple):
 
 
 def tabulate(graph: Graph, mesh: Mesh) -> Table:
-    sources, targets, rule = graph.sources, graph.targets, radau(STAGES)
+    sources, targets, integrate = graph.sources, graph.targets, radau(STAGES)[1]
 
     def visit(place: Array, carry: tuple[Array, ...]) -> tuple[tuple[Array, ...], Outcomes]:
         # Money is carried to the end of the term here, and discounted afterwards.
-        reserves, waits, growth, staying, ahead, misplaced = carry
-        step = Step(graph, row(mesh.panels, place), rule, reserves, waits)
-        hazard = step.force * jnp.where(step.closed[sources], _CERTAIN, step.width)
-        factor = jnp.exp(growth + step.growth)[:, None]
-        lump, rate = factor * step.terms.lump, factor * step.terms.rate * step.width
-        due = jnp.exp(growth) * step.due
-        staying = staying + due + rule[1] @ rate
-        ahead = ahead + rule[1] @ hazard @ graph.leaving
-        if graph.equation.certain:
-            enters = step.closed[targets] & ~step.closed[sources]
-            misplaced = step.solve(0, step.leaving(enters), misplaced)[-1]
+        (waits, growth, staying, ahead, misplaced), panel = carry, row(mesh.panels, place)
+        terms, width = graph.on(panel, NODES)
+        closed = terms.certain[-1] @ graph.leaving > 0
+        hazard = jnp.where(closed[sources], _CERTAIN * terms.certain, width * terms.force)
+        interest = width * integrate @ terms.interest
+        # The discount factors from each node to where each kind of claim is settled.
+        waits = jnp.where(graph.settles(panel), 1.0, waits) * jnp.exp(-interest[:, None])
+        factor = jnp.exp(growth + interest)[:, None]
+        lump = factor * (terms.lump + jnp.sum(waits[..., None] * terms.delayed, 1))
+        rate, due = factor * terms.rate * width, jnp.exp(growth) * graph.due(panel)
+        staying = staying + due + integrate @ rate
+        ahead = ahead + integrate @ hazard @ graph.leaving
+        if graph.terms.certain:
+            misplaced = _misplaced(
+                graph, closed, jax.lax.stop_gradient(WEIGHTS @ hazard), misplaced
+            )
         gain = lump + staying[:, targets] - staying[:, sources]
-        found = Outcomes(hazard, lump, gain, rate, due, ahead, step.closed, step.width <= TIE)
-        ends = step.reserves[-1], step.waits, growth + step.growth[-1], staying[-1], ahead[-1]
-        return (*ends, misplaced), found
+        found = Outcomes(hazard, lump, gain, rate, due, ahead, closed, width <= TIE)
+        return (waits[-1], growth + interest[-1], staying[-1], ahead[-1], misplaced), found
 
     def turn(done: Array, old: tuple) -> tuple:
         place = mesh.length - 1 - done
@@ -98,10 +103,10 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
         return where(place >= 0, carry, old[0]), stored
 
     zeros = jnp.zeros(graph.size)
-    last = zeros, jnp.ones(len(graph.equation.delayed)), jnp.zeros(()), zeros, zeros, zeros
+    last = jnp.ones(len(graph.terms.delayed)), jnp.zeros(()), zeros, zeros, zeros
     shapes = jax.eval_shape(visit, mesh.length, last)[1]
     blank = jax.tree.map(lambda x: jnp.zeros((graph.room, *x.shape), x.dtype), shapes)
-    (_, _, growth, staying, _, misplaced), found = repeat(mesh.length, turn, (last, blank))
+    (_, growth, staying, _, misplaced), found = repeat(mesh.length, turn, (last, blank))
     found = jax.tree.map(lambda x: x.at[-1].set(jnp.zeros((), x.dtype)), found)
     discount = jnp.exp(-growth)
     money = {name: discount * getattr(found, name) for name in ("lump", "gain", "rate", "due")}
@@ -117,6 +122,14 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
     level = gain[:, -1] + jnp.sum(weights / weights.sum(1)[:, None] * (gain - gain[:, -1:]), 1)
     table = Table(found, mesh.length, flat, level, level, base, scale, misplaced[graph.first])
     return table._replace(tilt=table.moved(gain[:, 0] - gain[:, -1]))
+
+
+def _misplaced(graph: Graph, closed: Array, hazard: Array, later: Array) -> Array:
+    """From each state, the probability of entering a closed one in this panel or `later`."""
+    enters = closed[graph.targets] & ~closed[graph.sources]
+    moves = jnp.hstack([graph.entering * ~enters[:, None] - graph.leaving, enters[:, None]])
+    generator = jnp.pad(graph.leaving.T @ (hazard[:, None] * moves), ((0, 1), (0, 0)))
+    return later + (expm1(generator) @ jnp.append(later, 1.0))[:-1]
 
 
 class Atoms(NamedTuple):

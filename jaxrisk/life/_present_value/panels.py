@@ -1,8 +1,7 @@
 """A policy as arrays over a graph, and its term cut into panels on which they are smooth."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,12 @@ from jaxrisk._core.checks import Check
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.polynomials import radau
-from jaxrisk.life._equations.kolmogorov import Kolmogorov, Stream
+from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.schedule import Schedule
-from jaxrisk.life._model.basis import Basis
-from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.random_interest import MarkovInterest
+from jaxrisk.life._equations.terms import Stream, Terms
 from jaxrisk.life._model.timeline import TIE, Every, Marks, Moment
+from jaxrisk.life._present_value.moments import Loss
+from jaxrisk.life._reserve_curve import ReserveCurve
 
 T = TypeVar("T")
 
@@ -32,17 +31,15 @@ _ROOM = 2048  # For panels between dates, and for the dates that do not recur.
 _LONGEST = 128  # Years of recurring dates that there is room for.
 
 
-class Terms(NamedTuple):
+class InForce(NamedTuple):
     """What is in force at one time. Money is signed, as a loss to the insurer."""
 
     force: Float[Array, " move"]
     certain: Bool[Array, " move"]
     lump: Float[Array, " move"]
     delayed: Float[Array, "claim move"]
-    share: Float[Array, " move"]
     rate: Float[Array, " state"]
-    fee: Float[Array, " state"]
-    interest: Float[Array, " state"]
+    interest: Array
 
 
 class Panel(NamedTuple):
@@ -59,83 +56,68 @@ class Mesh(NamedTuple):
     time: Array
     suspects: dict[str, Array]
 
-
-def premium_signs(policy: Policy, premium: Array) -> dict[str, Array | float]:
-    """The factor with which each payment enters the insurer's loss."""
-    signs = {"premiums": -premium, "commissions": premium}
-    return {name: signs.get(name.split("[")[0], 1.0) for name in policy._payments()}
+    def checks(self, age: Array) -> list[Check]:
+        finished, place = self.finished, (self.time, age + self.time)
+        checks = [
+            Check(finished | jnp.isfinite(value), f"At time {{0}} (age {{1}}), {name}.", place)
+            for name, value in self.suspects.items()
+        ]
+        message = (
+            "The present value was followed only to time {0} (age {1}): it has too many dates, or "
+            "intensities that are too high for too long. Shorten the term, or use "
+            "simulate.histories."
+        )
+        return [*checks, Check(finished, message, place)]
 
 
 class Graph:
-    """The states and moves of a policy from time `t`, with random interest as part of the state.
+    """The states and moves of a policy from time `t`.
 
-    All the states that nobody leaves and that pay nothing are one. `names` has each move's
-    transition, or "interest".
+    All the states that nobody leaves and that pay nothing are one. `curve` has the solved reserves,
+    if anything depends on them.
     """
 
-    def __init__(
-        self,
-        policy: Policy,
-        basis: Basis,
-        t: Array,
-        state: str,
-        premium: Array,
-        yearly: bool = False,
-    ) -> None:
-        self.schedule = Schedule(policy, t)
-        self.equation = equation = Kolmogorov(self.schedule, basis)
-        self.anniversary = self.schedule.anniversaries() if yearly else None
-        self._signs = premium_signs(policy, premium)
-        self._states, self._moves = [*equation.states, None], list(equation.forces)
-        self._chain = chain = basis.interest if isinstance(basis.interest, MarkovInterest) else None
-        self._regimes = count = 1 if chain is None else len(chain.generator)
+    def __init__(self, loss: Loss, curve: ReserveCurve | None) -> None:
+        self.schedule = Schedule(loss.policy, loss.t)
+        self.terms = terms = Terms(self.schedule, loss.basis)
+        self._paid = Projection(terms, {}, solved=curve and curve._reader(terms))
+        factors = loss.policy._factors(loss.premium)
+        self._money = {name: factors[name] * unit for name, unit in self._paid.units.items()}
+        self._states, self._moves = [*terms.states, None], list(terms.forces)
 
         def place(name: str | None) -> int:
-            return count * self._states.index(name if name in self._states else None)
+            return self._states.index(name if name in self._states else None)
 
-        regimes, self._switches = range(count), np.nonzero(1 - np.eye(count))
-        moves = [(place(i) + r, place(j) + r) for i, j in self._moves for r in regimes]
-        self.names: list[Any] = [move for move in self._moves for _ in regimes]
-        for name in self._states:
-            moves += [(place(name) + r, place(name) + s) for r, s in np.transpose(self._switches)]
-        self.names += ["interest"] * (len(moves) - len(self.names))
-        self.sources, self.targets = np.array(moves).T
-        self.size = count * len(self._states)
+        self.sources, self.targets = np.array([(place(i), place(j)) for i, j in self._moves]).T
+        self.size, self.first = len(self._states), place(loss.state)
         self.leaving, self.entering = (np.eye(self.size)[x] for x in (self.sources, self.targets))
-        self.first = place(state) + (0 if chain is None else chain.regime)
         clocks = (x for x in self.schedule.timeline.clocks if isinstance(x, Every))
-        self.room = _ROOM + _LONGEST * sum(clock.frequency for clock in clocks)
+        self.room = _ROOM + _LONGEST * (2 if curve else 1) * sum(x.frequency for x in clocks)
 
-    def terms(self, now: Moment) -> Terms:
-        equation = self.equation
+    def at(self, now: Moment) -> InForce:
+        terms, read = self.terms, self._paid.read
 
-        def spread(name: str, stream: Stream) -> tuple[Array, Array]:
-            size = stream.size(now) * equation.units.get(name, 1.0) * self._signs[name]
-            on_moves = np.array([move in stream.transitions for move in self._moves])
-            return self._on_moves(jnp.where(on_moves, size, 0.0)), self._in(stream.states, size)
+        def on_moves(name: str, stream: Stream) -> Array:
+            sizes = {key: read(stream.size, now, key[0]) for key in stream.transitions}
+            return self._money[name] * jnp.array([sizes.get(key, 0.0) for key in self._moves])
 
-        def total(streams: dict[str, Stream]) -> list[Array]:
-            nothing = jnp.zeros(len(self.sources)), jnp.zeros(self.size)
-            parts = [spread(name, stream) for name, stream in streams.items()]
-            return [functools.reduce(jnp.add, x) for x in zip(nothing, *parts, strict=True)]
+        lump, rate = jnp.zeros(len(self._moves)), jnp.zeros(self.size)
+        for name, stream in self._paid.continuous.items():
+            lump += on_moves(name, stream)
+            rate += self._money[name] * self._in(
+                {j: read(stream.size, now, j) for j in stream.states}
+            )
+        delayed = jnp.array([on_moves(*x) for x in terms.delayed.items()]).reshape(-1, len(lump))
+        force = jnp.stack(list(self._paid.intensities(now).values()))
+        certain = jnp.array([terms.certain.get(move, lambda _: False)(now) for move in self._moves])
+        return InForce(force, certain, lump, delayed, rate, terms.interest(now))
 
-        (lump, rate), (share, fee) = total(equation.continuous), total(equation.of_reserve)
-        delayed = jnp.array([spread(name, x)[0] for name, x in equation.delayed.items()])
-        force = self._on_moves(jnp.stack([force(now) for force in equation.forces.values()]))
-        certain = [equation.certain.get(move, lambda _: False)(now) for move in self._moves]
-        certain = self._on_moves(jnp.array(certain))
-        if self._chain is None:
-            interest = jnp.full(self.size, equation.interest(now))
-        else:
-            interest = jnp.tile(self._chain._forces(), len(self._states))
-            switches = jnp.tile(self._chain.generator[self._switches], len(self._states))
-            force = jnp.concatenate([force[: len(self._moves) * self._regimes], switches])
-        delayed = delayed.reshape(-1, len(self.sources))
-        return Terms(force, certain, lump, delayed, share, rate, fee, interest)
+    def suspects(self, now: Moment) -> dict[str, Array]:
+        return self._paid.suspects(now, None)
 
-    def on(self, panel: Panel, nodes: Array | np.ndarray) -> tuple[Terms, Array]:
+    def on(self, panel: Panel, nodes: Array | np.ndarray) -> tuple[InForce, Array]:
         """The terms at each node, and the panel's width."""
-        read = jax.vmap(lambda u: self.terms(Moment(panel.marks, panel.start, u * panel.width)))
+        read = jax.vmap(lambda u: self.at(Moment(panel.marks, panel.start, u * panel.width)))
         # Between tied dates they matter only to derivatives, and need not exist.
         tied = panel.width <= TIE
 
@@ -152,22 +134,16 @@ class Graph:
     def due(self, panel: Panel) -> Float[Array, " state"]:
         """The sums due at the panel's end."""
         now, total = Moment(panel.marks, panel.start + panel.width), jnp.zeros(self.size)
-        for name, (states, (clock, size, *_)) in self.equation.dated.items():
-            total += self._in(
-                states, jnp.where(panel.rings[clock], size(now), 0) * self._signs[name]
-            )
+        for name, (states, (clock, size, *_)) in self.terms.dated.items():
+            sizes = self._in({j: self._paid.read(size, now, j, True) for j in states})
+            total += jnp.where(panel.rings[clock], sizes, 0.0) * self._money[name]
         return total
 
     def settles(self, panel: Panel) -> Bool[Array, " claim"]:
-        return panel.rings[np.array(list(self.equation.settlements.values()), int)]
+        return panel.rings[np.array(list(self.terms.settlements.values()), int)]
 
-    def _in(self, states: Any, size: Array) -> Array:
-        chosen = np.repeat([name in states for name in self._states], self._regimes)
-        return jnp.where(chosen, size, 0.0)
-
-    def _on_moves(self, values: Array) -> Array:
-        repeated = jnp.repeat(values, self._regimes)
-        return jnp.pad(repeated, (0, len(self.sources) - len(repeated)))
+    def _in(self, sizes: dict[str, Array]) -> Array:
+        return jnp.array([sizes.get(name, 0.0) for name in self._states])  # pyright: ignore
 
 
 def repeat(count: Array, step: Callable[[Array, T], T], first: T) -> T:
@@ -201,15 +177,15 @@ class _Cutting(NamedTuple):
     finished: Array
 
 
-def cut(graph: Graph, order: int, tolerance: Array, wanted: Array) -> Mesh:
-    """Panels that end at every date, and resolve the terms and the moments up to `order`.
+def cut(graph: Graph, tolerance: Array, wanted: Array) -> Mesh:
+    """Panels that end at every date, and on which the terms are polynomials.
 
     Where a transition becomes certain, the first panel has no width.
     """
     timeline = graph.schedule.timeline
     span = jax.lax.stop_gradient(jnp.maximum(timeline.end - timeline.start, TIE))
     tolerance = jax.lax.stop_gradient(jnp.clip(tolerance, 1e-13, 1e-8))
-    reach = 4 / max(order, 2) * (tolerance / 1e-8) ** (1 / 13)
+    reach = 2 * (tolerance / 1e-8) ** (1 / 13)
     widest = span / _FEWEST * (1 + 1e-9)
 
     def turn(old: _Cutting) -> _Cutting:
@@ -220,8 +196,7 @@ def cut(graph: Graph, order: int, tolerance: Array, wanted: Array) -> Mesh:
         terms, _ = jax.lax.stop_gradient(graph.on(tried, NODES))
         values = jnp.hstack([x.reshape(STAGES, -1) for x in terms])
         roughness = divide(jnp.abs(TO_LEGENDRE[-2:] @ values).max(0), jnp.abs(values).max(0))
-        pace = (terms.force * (1 + jnp.abs(terms.share))) @ graph.leaving
-        pace += jnp.abs(terms.interest) + jnp.abs(terms.fee)
+        pace = terms.force @ graph.leaving + jnp.abs(terms.interest)[:, None]
         size = jnp.abs(tried.width)
         excess = (roughness.max() * size / (span * tolerance / 10)) ** (1 / 8)
         excess = jnp.maximum(excess, pace.max() * size / reach)
@@ -242,48 +217,20 @@ def cut(graph: Graph, order: int, tolerance: Array, wanted: Array) -> Mesh:
             panels=jax.tree.map(lambda x, new: x.at[old.length].set(new), old.panels, panel),
             length=count,
             time=jnp.where(accepted, jnp.where(arrives, date, old.time + width), old.time),
-            marks=[
-                clock.advance(mark, ring)
-                for clock, mark, ring in zip(timeline.clocks, old.marks, rings, strict=True)
-            ],
+            marks=timeline.advance(old.marks, rings),
             width=jnp.clip(proposal, TIE, jnp.maximum(widest, TIE)),
             certain=jnp.where(accepted, terms.certain[0], old.certain),
             running=old.running & ~ended & (accepted | ~forced) & (count < graph.room - 1),
             finished=old.finished | ended,
         )
 
-    marks = [clock.first() for clock in timeline.clocks]
+    marks = timeline.first_marks()
     blank = Panel(timeline.start, jnp.zeros(()), marks, jnp.zeros(len(marks), bool))
     panels = jax.tree.map(lambda x: jnp.zeros((graph.room, *x.shape), x.dtype), blank)
     nothing, no = jnp.zeros(len(graph.sources), bool), jnp.array(False)
     first = _Cutting(panels, jnp.zeros((), int), timeline.start, marks, widest, nothing, wanted, no)
     end = jax.lax.while_loop(lambda x: in_any_member(x.running), turn, first)
-    suspects = graph.equation.coefficients(Moment(end.marks, end.time, 10 * TIE))
+    suspects = graph.suspects(Moment(end.marks, end.time, 10 * TIE))
     return Mesh(
         end.panels, jnp.where(end.finished, end.length, 0), end.finished, end.time, suspects
     )
-
-
-class Report(NamedTuple):
-    """How far a mesh got, in floats that can leave `by_forward_mode`."""
-
-    finished: Array
-    time: Array
-    suspects: dict[str, Array]
-
-    @classmethod
-    def of(cls, mesh: Mesh) -> "Report":
-        return jax.lax.stop_gradient(cls(mesh.finished.astype(float), mesh.time, mesh.suspects))
-
-    def checks(self, age: Array) -> list[Check]:
-        finished, place = self.finished > 0, (self.time, age + self.time)
-        checks = [
-            Check(finished | jnp.isfinite(value), f"At time {{0}} (age {{1}}), {name}.", place)
-            for name, value in self.suspects.items()
-        ]
-        message = (
-            "The present value was followed only to time {0} (age {1}): it has too many dates, or "
-            "intensities that are too high for too long. Shorten the term, or use "
-            "simulate.histories."
-        )
-        return [*checks, Check(finished, message, place)]

@@ -9,9 +9,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.arrays import as_float, require_scalar
 from jaxrisk._core.checks import Check, Status, checked, positive
-from jaxrisk.life._arguments import TOLERANCE, place_of, require_premiums
-from jaxrisk.life._methods.markov import balance, for_each, income_check, value_payments, weights_of
+from jaxrisk.life._arguments import TOLERANCE, income_check, place_of, require_premiums
+from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.durations import parts_of_kind
+from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.random_interest import MarkovInterest
 from jaxrisk.life._present_value.moments import Loss, moments
@@ -45,6 +47,11 @@ def percentile_premium(
     require_premiums(policy)
     if isinstance(basis.interest, MarkovInterest):
         raise ValueError("Random interest is shared by all lives, so they are not independent.")
+    if parts_of_kind((policy, basis), ByReserve):
+        raise ValueError(
+            "With a ByReserve the loss is not linear in the premium. Use calibrate.solve on the "
+            "mean and the variance of life.present_value."
+        )
     given = {"lives": lives, "probability": probability, "tolerance": tolerance}
     return _percentile_premium(loss._loss(), *(as_float(x, name) for name, x in given.items()))
 
@@ -63,8 +70,9 @@ def _percentile_premium(
         found, checks = moments(loss._replace(premium=premium), 4, jnp.asarray(TOLERANCE))
         return jnp.append(found.mean, found.central), Status.of(checks)
 
-    paid = value_payments(*loss[:3], weights_of(place, loss.basis), jnp.asarray(TOLERANCE), None)
-    outgo, income = balance(paid.payments)
+    question = Question(*loss[:3], jnp.asarray(place), loss.premium, jnp.asarray(TOLERANCE))
+    paid, _ = valuation(question, loss.duration, Job(Wanted.PAYMENTS))
+    outgo, income = loss.policy._balance(paid.value)
     checks += [*paid.checks, income_check(income)]
 
     # The loss is linear in the premium, so five premiums give the first four moments at any.

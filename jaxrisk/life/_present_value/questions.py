@@ -13,7 +13,8 @@ from jaxrisk.life._arguments import as_tolerance, as_years, place_of
 from jaxrisk.life._methods.duration.solve import duration_check
 from jaxrisk.life._model.basis import Basis, Transition
 from jaxrisk.life._model.durations import has_duration
-from jaxrisk.life._model.policy import Insurance, Policy, ReserveFee, ReserveRefund
+from jaxrisk.life._model.flows import Measure, Timing
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.random_interest import MarkovInterest
 from jaxrisk.life._model.timeline import TIE
 from jaxrisk.life._present_value import distribution
@@ -102,6 +103,11 @@ class PresentValue(eqx.Module):
                 "Use simulate.histories for its distribution."
             )
         self._require_markov("the distribution")
+        if any(x.measure is Measure.FACTOR for x in self._policy._flows().values()):
+            raise ValueError(
+                "With a Conversion, only the moments of the present value are solved. "
+                "Use simulate.histories for its distribution."
+            )
         return _answers(question, self._loss(), points, as_float(tolerance, "tolerance"))
 
     def _moment(self, k: int, central: bool, tolerance: ArrayLike | None) -> Array:
@@ -124,13 +130,13 @@ class PresentValue(eqx.Module):
                 "With both random interest and duration, only the mean is solved. "
                 "Use simulate.histories."
             )
-        for name, payment in self._policy._payments().items():
-            if random and isinstance(payment, Insurance) and payment.frequency:
+        for name, flow in self._policy._flows().items():
+            if random and flow.timing is Timing.TRANSITION and flow.frequency:
                 raise ValueError(
                     f"{name} is paid at the end of a period, and with random interest only its "
                     "mean is solved. Leave out its frequency=, or use simulate.histories."
                 )
-            if stays and isinstance(payment, ReserveRefund | ReserveFee):
+            if stays and flow.measure is Measure.SHARE:
                 raise ValueError(
                     f"{name} depends on the reserve, and with duration only its mean is solved."
                 )
@@ -191,9 +197,7 @@ def _parts(loss: Loss, years: int, tolerance: Array) -> tuple[dict[Transition, A
     found, checks = moments(loss, 2, tolerance, years)
     message = "years is {0}, but the term is {1}; give enough years to cover it."
     checks.append(Check(loss.policy.term <= years + TIE, message, (years, loss.policy.term)))
-    names = [*loss.basis.intensities, ("interest", "interest")]
-    parts = dict(zip(names, found.parts, strict=False))
-    return parts, Status.of([*_loss_checks(loss), *checks])
+    return found.parts, Status.of([*_loss_checks(loss), *checks])
 
 
 @checked

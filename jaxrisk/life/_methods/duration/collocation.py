@@ -14,7 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._core.arrays import divide
-from jaxrisk._jax.jacobians import is_differentiated, largest_over_tangents
+from jaxrisk._jax.tangents import is_differentiated, largest_over_tangents
 from jaxrisk._numerics.dense import linear_solve
 from jaxrisk._numerics.polynomials import gauss, values_to_legendre
 from jaxrisk.life._methods.duration.dates import GAP

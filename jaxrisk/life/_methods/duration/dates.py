@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk._jax.jacobians import is_differentiated
+from jaxrisk._jax.tangents import is_differentiated
 from jaxrisk.life._model.timeline import TIE, Marks, Timeline, nudged
 
 GAP = 2.0**-35
@@ -45,13 +45,12 @@ def write_out(timeline: Timeline, last: int, capacity: int, wanted: Array) -> Ch
             row,
         )
         new = Chronicle(old.start, old.dates, exact, clocks, all_marks, old.length + 1, rings[last])
-        moved = zip(timeline.clocks, marks, rings, strict=True)
-        return new, [clock.advance(mark, ring) for clock, mark, ring in moved], date
+        return new, timeline.advance(marks, rings), date
 
     def unfinished(carry: tuple[Chronicle, Marks, Array]) -> Array:
         return wanted & ~carry[0].complete & (carry[0].length < capacity)
 
-    marks, never = [clock.first() for clock in timeline.clocks], jnp.full(capacity, jnp.inf)
+    marks, never = timeline.first_marks(), jnp.full(capacity, jnp.inf)
     columns = jax.tree.map(lambda mark: jnp.full(capacity, mark), marks)
     none = jnp.zeros(capacity, int)
     empty = Chronicle(timeline.start, never, never, none, columns, none[0], jnp.array(False))

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._core.arrays import divide, stored
 from jaxrisk._core.undefined import undefined_slope
-from jaxrisk._jax.jacobians import largest_over_tangents
+from jaxrisk._jax.tangents import largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
 from jaxrisk.life._methods.duration.terms import Renewal
 from jaxrisk.life._model.timeline import TIE, Moment, Stay

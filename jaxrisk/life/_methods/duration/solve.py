@@ -14,21 +14,21 @@ from jaxrisk._core.arrays import divide
 from jaxrisk._core.checks import Check, Status, accurate
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._jax.jacobians import by_forward_mode
-from jaxrisk.life._equations.kolmogorov import Book
 from jaxrisk.life._equations.schedule import Schedule
+from jaxrisk.life._equations.terms import ByName
 from jaxrisk.life._methods.duration import collocation
 from jaxrisk.life._methods.duration.sojourns import STUCK
 from jaxrisk.life._methods.duration.volterra import Thiele, horizon, running_on
-from jaxrisk.life._methods.markov import Solver, Valuation, input_checks
+from jaxrisk.life._methods.markov import METHODS, Valuation, all_hold, input_checks
 from jaxrisk.life._model.basis import Basis, intensity_name
-from jaxrisk.life._model.durations import AtDuration, DurationTable, parts_of_kind
-from jaxrisk.life._model.intensities import Insured, intensity_checks
-from jaxrisk.life._model.policy import Policy, ReserveRefund, replaced, transitions_of
+from jaxrisk.life._model.durations import AtDuration, DurationTable, has_duration, parts_of_kind
+from jaxrisk.life._model.flows import Measure, replaced
+from jaxrisk.life._model.intensities import ByReserve, Insured, intensity_checks
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import MOST_EDGES, TIE
 
 
 class _Outcome(NamedTuple):
-    payments: Book
     error: Array  # In money.
     excess: Array  # The largest error of a payment, over what the tolerance allows it.
     finished: Array
@@ -60,7 +60,16 @@ def stay_checks(policy: Policy, basis: Basis, t: Array, tolerance: Array) -> lis
 
 def _check_limits(policy: Policy, basis: Basis) -> None:
     limited = [key for key, x in basis.intensities.items() if parts_of_kind(x, AtDuration)]
-    refunded = [k for x in parts_of_kind(policy, ReserveRefund) for k in transitions_of(x, basis)]
+    flows = policy._flows().values()
+    if has_duration(policy, basis) and (
+        parts_of_kind((policy, basis), ByReserve) or any(x.measure is Measure.FACTOR for x in flows)
+    ):
+        raise ValueError(
+            "ByReserve and Conversion are solved only in a model without duration. With duration, "
+            "use ReserveRefund or ReserveFee, or an amount that is a function of time."
+        )
+    shares = (x for x in flows if x.measure is Measure.SHARE)
+    refunded = [key for x in shares for key in x.transitions(basis.intensities)]
     for key in limited:
         if not isinstance(basis.intensities[key], AtDuration):
             raise ValueError(
@@ -72,14 +81,14 @@ def _check_limits(policy: Policy, basis: Basis) -> None:
             raise ValueError(f"A ReserveRefund cannot be paid on {key[0]}→{key[1]}, an AtDuration.")
 
 
-def value_stays(
+def value_sojourns(
     policy: Policy,
     basis: Basis,
     t: Array,
     place: Array,
     duration: Array,
     tolerance: Array,
-    solver: Solver,
+    solver: Any,
     equation: Callable[..., Thiele] = Thiele,
     *args: Any,
     layer: ArrayLike = 0,
@@ -92,15 +101,16 @@ def value_stays(
     if solver is not None:
         raise ValueError("A model with duration is solved by quadrature. Leave solver= out.")
     t, place, layer, duration = jnp.broadcast_arrays(t, place, layer, duration)
+    method = jnp.asarray(METHODS.index("volterra"))
     if not t.size:
         nothing = {name: jnp.zeros(t.shape) for name in policy._payments()}
-        return Valuation(nothing, jnp.zeros(t.shape), [])
+        return Valuation(nothing, jnp.zeros(t.shape), [], method)
     times, end = t.ravel(), horizon(policy)
     inside = (times >= -TIE) & (times <= end + TIE)
     start = jnp.asarray(times[jnp.argmin(jnp.where(inside, times, -jnp.inf))], float)
     checks = [*stay_checks(policy, basis, start, tolerance), duration_check(duration)]
-    valid = functools.reduce(jnp.logical_and, (jnp.all(check.holds) for check in checks))
-    solve = by_forward_mode(functools.partial(_solve, equation), bulky=True)
+    valid = all_hold(checks)
+    solve = functools.partial(_solve, equation)
     points = (
         start,
         times.astype(float),
@@ -108,33 +118,33 @@ def value_stays(
         layer.ravel(),
         duration.ravel().astype(float),
     )
-    outcome = solve(policy, basis, *points, tolerance, valid, args, effort=jnp.zeros(()))
+    values, outcome = by_forward_mode(solve, policy, basis, *points, tolerance, valid, args)
 
     time, stayed = outcome.where
     for fault, found in outcome.faults.items():
         message = f"At time {{0}} (age {{1}}) and duration {{2}}, {fault}."
-        checks.append(Check(found == 0, message, (time, policy.age + time, stayed)))
+        checks.append(Check(~found, message, (time, policy.age + time, stayed)))
     message = f"A ByDuration jumps at {MOST_EDGES} durations or more. Give it as a DurationTable."
-    checks.append(Check(outcome.listed > 0, message))
+    checks.append(Check(outcome.listed, message))
     message = (
         f"The solver needs more than {_capacity(policy, basis)} panels of time. Raise tolerance=; "
         "check that the term and each frequency are as meant."
     )
-    checks.append(Check(outcome.finished > 0, message))
-    for name, value in outcome.payments.items():
+    checks.append(Check(outcome.finished, message))
+    for name, value in values.items():
         message = f"The value of {name} is {{0}}; its amount must be finite whenever it is due."
         checks.append(Check(jnp.isfinite(value), message, (value,)))
     remedy = "Raise tolerance=, or look for a pole in a function of age or duration."
     checks.append(accurate(outcome.excess * tolerance, tolerance, remedy))
 
-    payments = {k: x.reshape(t.shape + x.shape[1:]) for k, x in outcome.payments.items()}
-    size = sum(jnp.abs(x).reshape(t.size, -1).sum(-1) for x in outcome.payments.values())
+    payments = {k: x.reshape(t.shape + x.shape[1:]) for k, x in values.items()}
+    size = sum(jnp.abs(x).reshape(t.size, -1).sum(-1) for x in values.values())
     error = jax.lax.stop_gradient(divide(outcome.error, size)).reshape(t.shape)
-    return Valuation(payments, error, Status.of(checks).checks())
+    return Valuation(payments, error, Status.of(checks).checks(), method)
 
 
 def _frequency(policy: Policy) -> int:
-    return max([getattr(x, "frequency", None) or 0 for x in policy._payments().values()] + [0])
+    return max([x.frequency or 0 for x in policy._flows().values()] + [0])
 
 
 def _capacity(policy: Policy, basis: Basis) -> int:
@@ -146,7 +156,6 @@ def _capacity(policy: Policy, basis: Basis) -> int:
 
 def _solve(
     make_equation: Callable[..., Thiele],
-    wide: bool,
     policy: Policy,
     basis: Basis,
     start: Array,
@@ -157,7 +166,7 @@ def _solve(
     tolerance: Array,
     valid: Array,
     args: tuple[Any, ...],
-) -> _Outcome:
+) -> tuple[ByName, _Outcome]:
     longest = jax.lax.stop_gradient(horizon(policy) - start + duration.max())
     longest = jnp.where(valid, longest, 0.0)
     equation = make_equation(policy, basis, start, longest, _capacity(policy, basis), valid, *args)
@@ -184,9 +193,8 @@ def _solve(
 
     faults = dict(enumerate(equation.faults(), start=1))
     faults[STUCK] = "the solver is stuck; look there for a function with a pole"
-    faults = {text: (found.fault == number).astype(float) for number, text in faults.items()}
+    faults = {text: found.fault == number for number, text in faults.items()}
     padded = [x[-1] for x in equation.schedule.timeline.edges if x.size == MOST_EDGES]
-    listed = jnp.all(jnp.array(padded) > longest).astype(float)
+    listed = jnp.all(jnp.array(padded) > longest)
     where = found.fault_time, found.fault_duration
-    report = error, excess, found.finished.astype(float), listed, faults, where
-    return _Outcome(payments, *jax.lax.stop_gradient(report))
+    return payments, _Outcome(error, excess, found.finished, listed, faults, where)

@@ -18,31 +18,23 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._numerics.polynomials import gauss
-from jaxrisk.life._equations.kolmogorov import Kolmogorov, Stream
-from jaxrisk.life._equations.schedule import Schedule
+from jaxrisk.life._equations.schedule import Schedule, largest_size
+from jaxrisk.life._equations.terms import Stream, Terms
 from jaxrisk.life._methods.duration.dates import write_out
 from jaxrisk.life._methods.duration.terms import Edges, Rates
 from jaxrisk.life._model.basis import Basis, Transition, intensity_name
 from jaxrisk.life._model.durations import AtDuration
+from jaxrisk.life._model.flows import Flow, Timing, replaced
 from jaxrisk.life._model.intensities import ByDuration
-from jaxrisk.life._model.policy import (
-    GROUPS,
-    Annuity,
-    Endowment,
-    Insurance,
-    Payment,
-    Policy,
-    replaced,
-)
+from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import TIE, Coefficient, Moment, Once, ceil, floor
 
 _CERTAIN = 1e10  # The force that stands for a q of one.
 _FEW = 4  # So many jumps of a hazard are each tracked back from every date.
 
 
-def running_on(policy: Policy) -> dict[str, Annuity]:
-    payments = policy._payments().items()
-    return {k: x for k, x in payments if isinstance(x, Annuity) and x.run_on is not None}
+def running_on(policy: Policy) -> dict[str, Flow]:
+    return {name: x for name, x in policy._flows().items() if x.run_on is not None}
 
 
 def horizon(policy: Policy) -> Array:
@@ -51,31 +43,28 @@ def horizon(policy: Policy) -> Array:
     return functools.reduce(lambda a, b: jnp.where(b >= a, b, a), ends, policy.term)
 
 
-def _end(payment: Any, policy: Policy) -> Array:
+def _end(payment: Flow, policy: Policy) -> Array:
     if payment.stop is None:
         return policy.term
     return jnp.where(payment.stop <= policy.term, payment.stop, policy.term)
 
 
-def _size_field(payment: Payment) -> str:
-    return "amount" if isinstance(payment, Insurance | Endowment) else "rate"
+def _by_time_alone(policy: Policy, start: Array) -> Schedule:
+    """Up to the horizon, with a size of one for each payment that depends on duration."""
 
-
-def _by_time_alone(policy: Policy) -> Policy:
-    """The policy up to its horizon, with a size of one for each that depends on duration."""
-
-    def plain(payment: Any) -> Payment:
-        if isinstance(getattr(payment, _size_field(payment), None), ByDuration):
-            payment = replaced(payment, **{_size_field(payment): jnp.ones(())})
+    def plain(flow: Flow) -> Flow:
+        if isinstance(flow.size, ByDuration):
+            flow = flow._replace(size=jnp.ones(()))
         if not running_on(policy):
-            return payment
-        if isinstance(payment, Endowment):
-            return replaced(payment, at=policy.term) if payment.at is None else payment
-        extra = getattr(payment, "run_on", None)
-        return replaced(payment, stop=_end(payment, policy) + (0.0 if extra is None else extra))
+            return flow
+        if flow.timing is Timing.DATE:
+            return flow._replace(at=policy.term) if flow.at is None else flow
+        return flow._replace(
+            stop=_end(flow, policy) + (0.0 if flow.run_on is None else flow.run_on)
+        )
 
-    groups = {group: tuple(map(plain, getattr(policy, group))) for group in GROUPS}
-    return replaced(policy, term=horizon(policy), **groups)
+    flows = {name: plain(flow) for name, flow in policy._flows().items()}
+    return Schedule(replaced(policy, term=horizon(policy)), start, flows)
 
 
 class Thiele:
@@ -96,19 +85,23 @@ class Thiele:
         years: int | None = None,
     ) -> None:
         self.policy, self.valued, self.years = policy, valued, years
-        self.schedule = schedule = Schedule(_by_time_alone(policy), start)
+        self.schedule = schedule = _by_time_alone(policy, start)
         schedule.timeline.longest = self._longest = longest
-        self.markov = markov = Kolmogorov(schedule, basis, years=years)
+        self.markov = markov = Terms(schedule, basis, has_interest=valued)
+        self.anniversary = None if years is None else schedule.anniversaries()
+        self.flows = policy._flows()
         self.names = [*markov.continuous, *markov.delayed, *markov.dated]
         self.states, self.columns = len(markov.states), max(len(self.names), 1)
-        self.units = {name: markov.units.get(name, jnp.ones(())) for name in self.names}
+        self.units = {name: markov.units[name] for name in self.names}
 
         self._windows: dict[int, str] = {}
         self._closings: set[int] = set()
         self._waits: dict[str, Array] = {}
         self._factors = {name: self._by_duration(name) for name in self.names}
         self._term = schedule.passing(policy.term)
-        self._deadlines = [(x.states, self._began_in_time(x)) for x in running_on(policy).values()]
+        self._deadlines = [
+            (x.states, self._began_in_time(k)) for k, x in running_on(policy).items()
+        ]
         self._forced = {k: x for k, x in basis.intensities.items() if isinstance(x, AtDuration)}
         self.chained = any(target in markov.states for _, target in self._forced)
         limits = {source: x.duration for (source, _), x in self._forced.items()}
@@ -130,30 +123,29 @@ class Thiele:
 
     def _by_duration(self, name: str) -> Coefficient:
         """The factor on a payment's size."""
-        payment, timeline = self.policy._payments()[name], self.schedule.timeline
+        payment, timeline = self.flows[name], self.schedule.timeline
         factors: list[Coefficient] = []
-        if isinstance(size := getattr(payment, _size_field(payment)), ByDuration):
+        if isinstance(size := payment.size, ByDuration):
             first = len(timeline.edges)
             follow = timeline.follow_stay(size.function, self.policy.age)
             if name in self.markov.dated:
                 self._windows[first] = name
             shares = np.linspace(0.01, 1, 9)
             ages = self.policy.age + timeline.start + (timeline.end - timeline.start) * shares
-            unit = self.units[name] = _largest(
+            unit = self.units[name] = largest_size(
                 size.function(ages[:, None], self._longest * shares**2)
             )
             factors.append(lambda now: follow(now) / unit)
-        if isinstance(payment, Annuity):
-            if (wait := payment.waiting) is not None:
-                if not payment.frequency:
-                    # A hazard may have a pole at zero, which no edge can be moved across.
-                    self._waits[name] = jnp.where(wait > 0, 0.0, wait)
-                    wait = jnp.where(wait > 0, wait, -1.0)
-                factors.append(self._passed(name, wait, True))
-            if payment.max_duration is not None:
-                factors.append(self._passed(name, payment.max_duration, False))
-            if payment.run_on is not None:
-                factors.append(self._began_in_time(payment))
+        if (wait := payment.waiting) is not None:
+            if not payment.frequency:
+                # A hazard may have a pole at zero, which no edge can be moved across.
+                self._waits[name] = jnp.where(wait > 0, 0.0, wait)
+                wait = jnp.where(wait > 0, wait, -1.0)
+            factors.append(self._passed(name, wait, True))
+        if payment.max_duration is not None:
+            factors.append(self._passed(name, payment.max_duration, False))
+        if payment.run_on is not None:
+            factors.append(self._began_in_time(name))
         return lambda now: functools.reduce(_times, (f(now) for f in factors), jnp.ones(()))
 
     def _passed(self, name: str, duration: Array, wanted: bool) -> Coefficient:
@@ -163,9 +155,9 @@ class Thiele:
             self._closings.add(place)
         return lambda now: (now.stay.passed[place] > 0) == wanted  # pyright: ignore
 
-    def _began_in_time(self, annuity: Annuity) -> Coefficient:
-        deadline = _end(annuity, self.policy)
-        clock = self.schedule.passing(deadline, key=("deadline", id(annuity)))
+    def _began_in_time(self, name: str) -> Coefficient:
+        deadline = _end(self.flows[name], self.policy)
+        clock = self.schedule.passing(deadline, key=("deadline", name))
 
         def began(now: Moment) -> Array:
             stay = now.stay
@@ -195,8 +187,8 @@ class Thiele:
             )
             due = (chronicle.clocks == clock) & (jnp.arange(sums.size) < chronicle.length)
             sums = jnp.where(due, sums, 0.0)
-            frequency = getattr(self.policy._payments()[name], "frequency", None) or 1
-            unit = _largest(sums * frequency)
+            frequency = self.flows[name].frequency or 1
+            unit = largest_size(sums * frequency)
             self._sums[name], self.units[name] = sums / unit, self.units[name] * unit
 
     def _to_settlement(self, clock: int) -> Array:
@@ -236,7 +228,7 @@ class Thiele:
         ]
 
     def _streams(self) -> dict[str, Stream]:
-        return self.markov.continuous | self.markov.delayed | self.markov.of_reserve
+        return self.markov.continuous | self.markov.delayed | self.markov.shares
 
     def _within(self, state: Array, names: Iterable[str]) -> Array:
         places = [self.markov.states.index(x) for x in names if x in self.markov.states]
@@ -301,7 +293,7 @@ class Thiele:
     ) -> tuple[Array, Array, Array, Array]:
         """The decay, feed, moves and payments of `Rates`."""
         flows = self._flows(sizes, forces, staying)
-        returned = sum(flows[name] for name in self.markov.of_reserve if self.valued)
+        returned = sum(flows[name] for name in self.markov.shares if self.valued)
         decay = interest + sum(forces.values()) - returned
         return decay[None], jnp.zeros((1, 1)), self._moves(forces)[None], self._columns(flows)[None]
 
@@ -329,7 +321,7 @@ class Thiele:
     ) -> dict[str, Array]:
         sums = {}
         for name, (states, _) in self.markov.dated.items():
-            arrears = getattr(self.policy._payments()[name], "arrears", False)
+            arrears = self.flows[name].arrears
             here = self._within(state, states) & (~at_once | (not arrears))
             factor = self._factors[name](before if arrears else after)
             rings = self.chronicle.clocks[piece] == self.markov.dated[name][1].clock
@@ -343,10 +335,10 @@ class Thiele:
         return jnp.eye(self.layers), jnp.zeros((self.layers, self.columns)).at[-1].set(sums)
 
     def periods(self, piece: Array) -> tuple[Array, Array]:
-        if self.years is None or self.markov.anniversary is None:
+        if self.years is None or self.anniversary is None:
             return jnp.ones(1), jnp.ones((self.columns, 1))
         date, years = self.chronicle.exact[piece], jnp.arange(self.years)
-        year = self.chronicle.marks(piece)[self.markov.anniversary] - 1
+        year = self.chronicle.marks(piece)[self.anniversary] - 1
         ending = {name: x.ends_year for name, (_, x) in self.markov.dated.items()}
         booked = self._columns({k: ceil(date) - 1 if x else floor(date) for k, x in ending.items()})
         flags = (years == jnp.clip(x, 0, self.years - 1)[..., None] for x in (year, booked))
@@ -395,8 +387,3 @@ def _stacked(values: Iterable[Any]) -> Array:
 def _times(size: Array, factor: Array) -> Array:
     """A product in which a flag that is off hides even a size that is not finite."""
     return jnp.where(factor, size, 0.0) if factor.dtype == bool else size * factor
-
-
-def _largest(sizes: Array) -> Array:
-    largest = jax.lax.stop_gradient(jnp.max(jnp.where(jnp.isfinite(sizes), jnp.abs(sizes), 0.0)))
-    return jnp.where(largest > 0, largest, 1.0)

@@ -2,13 +2,12 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 
 from jaxrisk import life
-from jaxrisk.life._methods.exact import Stepwise
+from tests.strict import assert_close
 
 AGES = np.arange(60, 71)
 Q = np.append(0.02 * 1.3 ** np.arange(10), 1.0)
@@ -37,8 +36,9 @@ def model(age, term, start, stop, t, lapse=0.03):
     return policy, basis, t
 
 
-def applies(policy, basis, t=0.0):
-    return Stepwise(policy, basis, jnp.asarray(t)).applies()
+def by_plain_route(policy, basis, t):
+    lapse = life.Makeham(a=basis.intensities["alive", "gone"], b=0.0, c=1.0)
+    return policy, eqx.tree_at(lambda x: x.intensities["alive", "gone"], basis, lapse), t
 
 
 def test_values_and_gradients_match_the_adaptive_solver_also_at_ties():
@@ -48,21 +48,18 @@ def test_values_and_gradients_match_the_adaptive_solver_also_at_ties():
 
     def both(row):
         def exact(parts):
-            assert applies(*parts)
             return life.reserve(*parts)
 
         def adaptive(parts):
-            policy, basis, t = parts
-            lapse = life.Makeham(a=basis.intensities["alive", "gone"], b=0.0, c=1.0)
-            basis = eqx.tree_at(lambda x: x.intensities["alive", "gone"], basis, lapse)
-            assert not applies(policy, basis, t)
-            return life.reserve(policy, basis, t, tolerance=1e-11)
+            return life.reserve(*by_plain_route(*parts), tolerance=1e-11)
 
         return [ravel_pytree(jax.value_and_grad(f)(model(*row)))[0] for f in (exact, adaptive)]
 
+    assert life.solve(*model(*rows[0])).method == "commutation"
+    assert life.solve(*by_plain_route(*model(*rows[0]))).method == "thiele"
     found, expected = jax.jit(jax.vmap(both))(rows)
     assert np.isfinite(found[:, 0]).all()
-    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+    assert_close(found, expected, rtol=1e-8, atol=1e-8, nan_ok=True)  # In a q of one, and at age 60.
 
 
 @pytest.mark.parametrize("force", [0.0, 1e-9, 0.04, -0.04])
@@ -81,7 +78,7 @@ def test_monthly_payments_and_second_derivatives_against_a_sum(force):
     logs = np.append(0, np.cumsum(np.log1p(-np.asarray(table.q)[:-1])))
     terms = np.exp(np.interp(60.3 + times, AGES, logs) - force * times)
     found = value(force), jax.grad(value)(force), jax.hessian(value)(force)
-    np.testing.assert_allclose(found, [terms.sum(), -terms @ times, terms @ times**2], rtol=1e-12)
+    assert_close(found, [terms.sum(), -terms @ times, terms @ times**2], rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +92,8 @@ def test_monthly_payments_and_second_derivatives_against_a_sum(force):
 )
 def test_rates_that_move_between_dates_are_left_to_the_adaptive_solver(mortality):
     policy = life.Policy(age=60, term=5, state="alive", year=2020)
-    assert not applies(policy, life.Basis({("alive", "dead"): mortality}, life.Interest(force=0.0)))
+    basis = life.Basis({("alive", "dead"): mortality}, life.Interest(force=0.0))
+    assert life.solve(policy, basis).method == "thiele"
 
 
 def test_at_the_first_age_only_the_age_has_no_derivative():
@@ -108,4 +106,4 @@ def test_at_the_first_age_only_the_age_has_no_derivative():
         return life.reserve(policy, basis)
 
     assert jax.jacfwd(value, 1)(60.0, 0.5) == pytest.approx(0.98**0.5)
-    np.testing.assert_allclose(jax.grad(value, (0, 1))(60.0, 0.5), [np.nan, 0.98**0.5])
+    assert_close(jax.grad(value, (0, 1))(60.0, 0.5), [np.nan, 0.98**0.5], nan_ok=True)

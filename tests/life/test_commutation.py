@@ -8,7 +8,11 @@ from jax.flatten_util import ravel_pytree
 
 from jaxrisk import life
 from jaxrisk._jax.batches import WIDE, members
-from jaxrisk.life._methods.exact import Stepwise
+from jaxrisk.life._equations.kolmogorov import Projection
+from jaxrisk.life._equations.schedule import Schedule
+from jaxrisk.life._equations.terms import Terms
+from jaxrisk.life._methods.exact import Exact
+from tests.strict import assert_close
 
 AGES = np.arange(20, 101)
 Q = np.append(np.minimum(2e-4 * 1.115 ** np.arange(80), 0.97), 1.0)
@@ -58,10 +62,10 @@ def test_leaps_keep_values_and_gradients_also_at_ties(force):
     (slopes, (payments, error)), (exact_slopes, (exact, _)) = both_ways(rows(), (Q, force, 0.01))
     assert np.isfinite(error).all()
     for name, value in exact.items():
-        np.testing.assert_allclose(payments[name], value, rtol=1e-11)
+        assert_close(payments[name], value, rtol=1e-11)
     found, expected = ravel_pytree(slopes)[0], ravel_pytree(exact_slopes)[0]
     assert np.isnan(expected).sum() <= 1  # In the q of one.
-    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)
+    assert_close(found, expected, rtol=1e-8, atol=1e-9, nan_ok=True)
 
 
 def test_only_a_shared_basis_leaps():
@@ -70,8 +74,10 @@ def test_only_a_shared_basis_leaps():
         basis = life.Basis({("alive", "dead"): table}, life.Interest(force=0.03))
         paid = [life.Annuity("alive", 1, frequency=12)]
         policy = life.Policy(age=age, term=30, state="alive", benefits=paid)
-        exact = Stepwise(policy, basis, jnp.zeros(()))
-        return exact.march(*exact.equation.initial(jnp.ones(2)), 1e-8, jnp.array(True)).steps
+        equation = Projection(
+            Terms(Schedule(policy, jnp.zeros(())), basis), {"alive": jnp.ones(())}
+        )
+        return Exact(equation, basis).solve(1e-8, jnp.array(True)).steps
 
     ages = jnp.linspace(30, 50, WIDE)
     assert jax.jit(jax.vmap(steps, (0, None)))(ages, 1.0).max() == 2
@@ -96,4 +102,4 @@ def test_a_batch_meets_a_tolerance_that_its_members_meet():
 
     places = np.arange(WIDE) % 40
     expected = -np.expm1(np.log1p(-Q[places[:, None] + np.arange(5)]).sum(axis=1))
-    np.testing.assert_allclose(jax.vmap(insurance)(20.0 + places), expected, rtol=1e-13)
+    assert_close(jax.vmap(insurance)(20.0 + places), expected, rtol=1e-13)
