@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
@@ -34,31 +35,36 @@ _REVERSE_COST = {False: 16, True: 2}
 class Attempt(Protocol):
     """One way of solving. It gives floats, and notes that have no derivative.
 
-    The notes have a flag `retry`, which asks for the next attempt. Nothing need be solved unless it
+    The notes are a named tuple with a flag `retry`. Nothing need be solved unless it
     is `wanted`.
     """
 
     def __call__(self, mode: Mode, wanted: Array, /, *args: Any) -> tuple[Any, Any]: ...
 
 
+# Given whether the batch is wide and whether it is differentiated, what to try first, if anything.
+Quick = Callable[[bool, bool], Attempt | None]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Plan:
-    attempts: Callable[[bool, bool], Sequence[Attempt]]
+    general: Attempt
+    quick: Quick | None
     layout: Layout
     outputs: int | None  # None for a bulky solver.
     orders: tuple[tuple[int, ...], ...] = ()  # The leaves that each derivative is taken in.
 
 
 def with_jacobian(
-    attempts: Callable[[bool, bool], Sequence[Attempt]], *args: Any, outputs: int, effort: Array
+    general: Attempt, *args: Any, outputs: int, effort: Array, quick: Quick | None = None
 ) -> tuple[Any, Any]:
-    """The result of the first of `attempts(is_wide, is_differentiated)` that needs no retry.
+    """The result of the `quick` attempt, or of the `general` one where that asks for a retry.
 
-    They must close over no tracer. `is_wide` says that this is one of a large batch, `outputs`
-    counts the floats of a result, and `effort` is a guess at the length of the solve.
+    They must close over no tracer. `outputs` counts the floats of a result, and `effort` is a guess
+    at the length of the solve.
     """
     leaves, layout = distinct_arrays(args)
-    return _differentiable(_Plan(attempts, layout, outputs))(
+    return _differentiable(_Plan(general, quick, layout, outputs))(
         [jax.lax.stop_gradient(effort), *leaves]
     )
 
@@ -69,7 +75,7 @@ def by_forward_mode(function: Callable[..., tuple[T, Any]], *args: Any) -> tuple
     It takes a batch one member at a time, and its derivatives a few directions at a time.
     """
     leaves, layout = distinct_arrays(args)
-    plan = _Plan(lambda *_: [lambda _, __, *args: function(*args)], layout, None)
+    plan = _Plan(lambda _, __, *args: function(*args), None, layout, None)
     return _differentiable(plan)([jnp.zeros(()), *leaves])
 
 
@@ -91,12 +97,7 @@ def replaced(leaves: Sequence[Any], moved: dict[int, Array]) -> list[Array]:
 
 
 def _differentiable(plan: _Plan) -> Callable[[list[Array]], tuple[Any, Any]]:
-    solve = functools.partial(_first_success, plan)
-    if plan.outputs is None:
-        batched = jax.custom_batching.sequential_vmap(lambda leaves: solve(False, leaves))
-    else:
-        batched = in_blocks(solve)
-    wrapped = jax.custom_jvp(lambda leaves: batched(leaves))
+    wrapped = jax.custom_jvp(lambda leaves: _solve(plan, leaves))
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
@@ -114,44 +115,52 @@ def _differentiable(plan: _Plan) -> Callable[[list[Array]], tuple[Any, Any]]:
 
 
 def _along(plan: _Plan, leaves: list[Array], moving: dict[int, Array]) -> tuple[Any, Any]:
-    """A higher derivative in many numbers, by the last attempt and by JAX's own rules."""
-    attempt = plan.attempts(False, True)[-1]
+    """A higher derivative in many numbers, by the general attempt and by JAX's own rules."""
 
     def solve(moved: dict[int, Array]) -> tuple[Any, Any]:
-        return _derived(plan, attempt, False, Mode.ANY, jnp.array(True), replaced(leaves, moved))
+        return _derived(
+            plan, plan.general, False, Mode.ANY, jnp.array(True), replaced(leaves, moved)
+        )
 
     point = {place: jnp.asarray(leaves[place], x.dtype) for place, x in moving.items()}
     value, tangent, notes = jax.jvp(solve, (point,), (moving,), has_aux=True)
     return (value, notes), (tangent, no_tangents(notes))
 
 
-def _first_success(plan: _Plan, is_wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
-    first, *later = (
-        functools.partial(_derived, plan, attempt, is_wide, Mode.FORWARD)
-        for attempt in plan.attempts(is_wide, bool(plan.orders))
-    )
-    found = first(jnp.array(True), leaves)
-    for attempt in later:
-        found = _retried(attempt, leaves, found)
-    return found
+def _solve(plan: _Plan, leaves: list[Array]) -> tuple[Any, Any]:
+    """Each part is under `jit`, since JAX then traces and batches it only once."""
+    general = jax.jit(functools.partial(_derived, plan, plan.general, False, Mode.FORWARD))
+    yes: Any = np.array(True)
+    if plan.outputs is None:
+        return jax.custom_batching.sequential_vmap(functools.partial(general, yes))(leaves)
+    if plan.quick is None:
+        return in_blocks(functools.partial(_always, plan))(leaves)
+    shapes = jax.eval_shape(general, yes, leaves)
+
+    def nothing() -> tuple[Any, Any]:
+        value, notes = jax.tree.map(jnp.zeros_like, shapes)
+        return value, notes._replace(retry=yes)
+
+    def quick(is_wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
+        attempt = plan.quick(is_wide, bool(plan.orders))  # pyright: ignore
+        return _derived(plan, attempt, is_wide, Mode.FORWARD, yes, leaves) if attempt else nothing()
+
+    def if_wanted(leaves: list[Array]) -> tuple[Any, Any]:
+        *leaves, wanted = leaves
+        return jax.lax.cond(in_any_member(wanted), lambda: general(wanted, leaves), nothing)
+
+    @jax.jit
+    def retried(found: Any, leaves: list[Array]) -> Any:
+        # A few members at a time, so that one which needs it does not cost a whole block.
+        new = blockwise(if_wanted, _FALLBACK_BLOCK)([*leaves, found[1].retry])
+        return jax.tree.map(functools.partial(jnp.where, found[1].retry), new, found)
+
+    found = in_blocks(quick)(leaves)
+    return jax.lax.cond(in_any_member(found[1].retry), retried, lambda x, _: x, found, leaves)
 
 
-def _retried(attempt: Callable[..., Any], leaves: list[Array], found: Any) -> Any:
-    """A few members at a time, so that one which needs a retry does not cost a whole block."""
-    shapes, wanted = jax.eval_shape(lambda: found), found[1].retry
-
-    def if_wanted(leaves: list[Array]) -> Any:
-        return jax.lax.cond(
-            in_any_member(leaves[-1]),
-            lambda: attempt(leaves[-1], leaves[:-1]),
-            lambda: jax.tree.map(jnp.zeros_like, shapes),
-        )
-
-    def again() -> Any:
-        new = blockwise(if_wanted, _FALLBACK_BLOCK)([*leaves, wanted])
-        return jax.tree.map(functools.partial(jnp.where, wanted), new, found)
-
-    return jax.lax.cond(in_any_member(wanted), again, lambda: found)
+def _always(plan: _Plan, is_wide: bool, leaves: list[Array]) -> tuple[Any, Any]:
+    return _derived(plan, plan.general, is_wide, Mode.FORWARD, jnp.array(True), leaves)
 
 
 def _derived(

@@ -34,13 +34,35 @@ def while_running(step: Callable[[T], T], first: T, mode: Mode, room: int) -> T:
     A step must leave a member that has stopped as it is. That spares `vmap` a copy of the whole
     state at each step. Reverse mode records `room` states, and runs the loop again for more.
     """
+    step = jax.jit(step)  # JAX passes over a loop's body several times, but over this only once.
     if mode is Mode.FORWARD:
         return jax.lax.while_loop(_is_running, step, first)
     if mode is Mode.ANY:
         return eqxi.while_loop(_is_running, step, first, max_steps=_MOST_BOUNDED, kind="bounded")
     # Not Equinox's checkpointed loop: its reverse pass calls the host to report a failure.
-    pure, numbers = hoisted(step, first)
-    return _reversible(pure, room, numbers, first)
+    pure, numbers = hoisted(step.__wrapped__, first)  # pyright: ignore
+    return _reversible(jax.jit(pure), room, numbers, first)
+
+
+def repeat_while(
+    goes_on: Callable[[T], Array], step: Callable[[T], T], first: T, most: int, run: int = 8
+) -> T:
+    """The same for a known bound on the steps, which JAX differentiates in every mode by itself.
+
+    The end is tested after each `run` of steps. Reverse mode takes a run again rather than store
+    its arrays, or fill them with zeros for a run that is skipped.
+    """
+    recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
+
+    def if_going(step: Callable[[T], T]) -> Callable[[T], T]:
+        run = recomputed(step)
+        return recomputed(lambda x: jax.lax.cond(in_any_member(goes_on(x)), run, lambda x: x, x))
+
+    def repeated(step: Callable[[T], T], count: int) -> Callable[[T], T]:
+        return lambda x: jax.lax.scan(lambda x, _: (step(x), None), x, length=count)[0]
+
+    one_run = step if run == 1 else repeated(recomputed(step), run)
+    return repeated(if_going(one_run), -(-most // run))(first)
 
 
 def _is_running(state: Any) -> Array:

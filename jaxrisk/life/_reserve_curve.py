@@ -1,7 +1,7 @@
 """The reserves of a policy as a function of time, and the factor of a paid-up policy."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxrisk._core.arrays import as_float, divide, require_count
 from jaxrisk._core.checks import Check, Status, checked, finite
 from jaxrisk._core.names import require_known
 from jaxrisk._core.undefined import undefined_slope
-from jaxrisk._jax.jacobians import with_jacobian
+from jaxrisk._jax.jacobians import Attempt, with_jacobian
 from jaxrisk._jax.loops import Mode
 from jaxrisk._numerics.time.radau import DEGREE
 from jaxrisk.life._arguments import as_tolerance
@@ -193,26 +193,27 @@ def solve_curve(
     room = room or _room(terms)
     attempt = functools.partial(_attempt, room)
 
-    def attempts(is_wide: bool, _: bool) -> list[Any]:
-        return [
-            functools.partial(attempt, Integrator(None, x)) for x in [False, True][not is_wide :]
-        ]
+    def quick(is_wide: bool, _: bool) -> Attempt | None:
+        return functools.partial(attempt, Integrator(may_be_stiff=False)) if is_wide else None
 
+    general = functools.partial(attempt, Integrator())
     inputs = policy, basis, t, premium, tolerance, all_hold(checks)
     outputs = room * (DEGREE + 1) * len(terms.states)
-    parts, notes = with_jacobian(attempts, *inputs, outputs=outputs, effort=policy.term - t)
+    parts, notes = with_jacobian(
+        general, *inputs, outputs=outputs, effort=policy.term - t, quick=quick
+    )
     checks += notes.ending.checks(policy.age, tolerance)
     message = f"The curve of the reserves needs {{0}} steps, but has room for {room}. {remedy}."
-    checks.append(Check(notes.count <= room, message, (notes.count,)))
+    checks.append(Check(notes.used <= room, message, (notes.used,)))
     regime = terms.chain.regime if terms.chain else 0
     pieces = Pieces._make([notes.lows, *parts, notes.lows[0]])
     return ReserveCurve(pieces, basis.states, tuple(terms.states), policy.state, regime), checks
 
 
-class _Notes(eqx.Module):
+class _Notes(NamedTuple):
     ending: Ending
     lows: Array
-    count: Array
+    used: Array
     retry: Array
 
 

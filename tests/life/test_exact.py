@@ -59,7 +59,9 @@ def test_values_and_gradients_match_the_adaptive_solver_also_at_ties():
     assert life.solve(*by_plain_route(*model(*rows[0]))).method == "thiele"
     found, expected = jax.jit(jax.vmap(both))(rows)
     assert np.isfinite(found[:, 0]).all()
-    assert_close(found, expected, rtol=1e-8, atol=1e-8, nan_ok=True)  # In a q of one, and at age 60.
+    assert_close(
+        found, expected, rtol=1e-8, atol=1e-8, nan_ok=True
+    )  # In a q of one, and at age 60.
 
 
 @pytest.mark.parametrize("force", [0.0, 1e-9, 0.04, -0.04])

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -194,6 +195,7 @@ class NewtonRadau(_Collocation):
     def error_order(self, terms: Any) -> int:
         return DEGREE
 
+    @eqx.filter_jit  # diffrax traces a step three times.
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
@@ -220,7 +222,9 @@ class NewtonRadau(_Collocation):
         zero = jnp.zeros((*y0.shape, DEGREE))
         integrate, numbers = hoisted(integrals, zero)  # Coefficients are read once for a step.
         first = zero, jnp.zeros_like(y0), jnp.inf, 0, jnp.array(True)
-        rises, left, *_ = jax.lax.while_loop(lambda x: in_any_member(x[-1]), improve, first)
+        rises, left, *_ = jax.lax.while_loop(
+            lambda x: in_any_member(x[-1]), jax.jit(improve), first
+        )
 
         nodes = np.append(0, tableau.nodes)
         rule = roughness_rule(nodes)

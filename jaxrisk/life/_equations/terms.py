@@ -1,5 +1,6 @@
 """A policy and a basis as the coefficients of an equation, each a function of a `Moment`."""
 
+import copy
 import functools
 import graphlib
 from collections.abc import Callable, Iterable, Sequence
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrisk._core.arrays import stored
 from jaxrisk.life._equations.schedule import Instalments, Schedule, largest_size
 from jaxrisk.life._model.basis import Basis, Transition, intensity_name
 from jaxrisk.life._model.durations import parts_of_kind
@@ -156,6 +158,17 @@ class Terms:
             return dict.fromkeys(states, self.interest(now))
         forces = self.chain._forces()
         return {state: forces[self._regime[state]] for state in states}
+
+    def held_at(self, now: Moment) -> "Terms":
+        """With the intensities worked out once. XLA would read a table again for each use."""
+        held = copy.copy(self)
+        forces, certain = (
+            {k: x(now).astype(float) for k, x in d.items()} for d in (self.forces, self.certain)
+        )
+        forces, certain = stored((forces, certain))
+        held.forces = {key: lambda _, x=x: x for key, x in forces.items()}
+        held.certain = {key: lambda _, x=x: x > 0 for key, x in certain.items()}
+        return held
 
     def pace(self, now: Moment) -> Array:
         """The fastest rate at which a probability decays or a law grows."""

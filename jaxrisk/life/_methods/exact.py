@@ -7,7 +7,7 @@ the loop is a scan, and reverse mode gives every derivative for the price of a f
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
 import jax
@@ -17,13 +17,13 @@ from jaxtyping import Array
 from jaxrisk._core.arrays import stored
 from jaxrisk._core.functions import Function
 from jaxrisk._jax.batches import WIDE, members
+from jaxrisk._jax.loops import repeat_while
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.time.exponential import mean_growth
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.terms import Terms
-from jaxrisk.life._methods.batch import past_first_ages
 from jaxrisk.life._methods.commutation import Commutation
-from jaxrisk.life._methods.plain import Progress, first_progress
+from jaxrisk.life._methods.plain import Progress, first_forward
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.tables import LifeTable
@@ -31,13 +31,9 @@ from jaxrisk.life._model.timeline import Marks, Moment, ceil, floor
 
 _LONGEST_LIFE = 150
 _MOST_DATES = 1024
-_BLOCK = 8  # Dates between two checkpoints of reverse mode, and two tests for the end.
 _ROUNDING = 2e-16
 
 Turn = Callable[[Progress], Progress]
-
-# Solving a turn again is cheaper than storing its many intermediate arrays.
-_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)  # pyright: ignore
 
 
 class Exact:
@@ -50,11 +46,15 @@ class Exact:
     def accepts(terms: Terms, basis: Basis) -> bool:
         """Given that no rate changes between dates."""
         is_level = not parts_of_kind(terms.schedule.policy, Function)
-        return len(terms.states) == 1 and is_level and _most_dates(terms, basis) <= _MOST_DATES
+        return (
+            len(terms.states) == 1
+            and is_level
+            and most_dates(terms, basis, _periodic(terms)) <= _MOST_DATES
+        )
 
     def solve(self, tolerance: Array, wanted: Array) -> Progress:
         timeline = self._schedule.timeline
-        first = past_first_ages(self.equation, first_progress(self.equation, wanted, jnp.zeros(())))
+        first = first_forward(self.equation, wanted)
         turn = jax.jit(self._turn)  # Traced once, for both loops.
         if self._leaps.apply():
             is_shared = members((self._schedule.policy, timeline.start, self._basis))
@@ -62,21 +62,10 @@ class Exact:
             with_leaps = functools.partial(self._with_leaps, turn, tolerance / _ROUNDING / 4)
             first = jax.lax.cond(is_shared, with_leaps, lambda x: x, first)
 
-        def turns(progress: Progress) -> Progress:
-            return jax.lax.scan(_recomputed(lambda x, _: (turn(x), None)), progress, length=_BLOCK)[
-                0
-            ]
-
-        end = _while_running(
-            lambda x: _repeat(
-                turns, x, math.ceil(_most_dates(self.equation.terms, self._basis) / _BLOCK)
-            ),
-            first,
+        end = over_all_dates(
+            turn, first, most_dates(self.equation.terms, self._basis, self._periodic)
         )
-        # Past a table's close its birthdays go on, but nobody is left.
-        is_empty = end.running & (sum(map(jnp.abs, end.y[0])) == 0)
-        error = _ROUNDING * (end.error + end.steps + 8)
-        return end._replace(error=error, finished=end.finished | is_empty)
+        return end._replace(error=_ROUNDING * (end.error + end.steps + 8))
 
     def _with_leaps(self, turn: Turn, allowed: Array, first: Progress) -> Progress:
         """Enough turns for the dates other than birthdays, each with a leap if it ends on one."""
@@ -97,7 +86,7 @@ class Exact:
 
         others = (x for i, x in enumerate(clocks) if i != birthday and i not in self._periodic)
         changes = sum(x.most(0) for x in others) + len(self.equation.terms.dated)
-        return _repeat(turn_and_leap, first, 2 * int(changes) + 1)
+        return repeat_while(lambda x: x.running, turn_and_leap, first, 2 * int(changes) + 1, run=1)
 
     def _turn(self, old: Progress) -> Progress:
         timeline = self._schedule.timeline
@@ -169,16 +158,15 @@ def _periodic(terms: Terms) -> set[int]:
     return {due.clock for _, due in terms.dated.values() if due.numbers is not None}
 
 
-def _most_dates(terms: Terms, basis: Basis) -> float:
+def over_all_dates(step: Turn, first: Progress, most: float) -> Progress:
+    end = repeat_while(lambda x: x.running, step, first, math.ceil(most))
+    # Past a table's close its birthdays go on, but nobody is left.
+    is_empty = end.running & (sum(map(jnp.abs, end.y[0])) == 0)
+    return end._replace(finished=end.finished | is_empty)
+
+
+def most_dates(terms: Terms, basis: Basis, without: Container[int] = ()) -> float:
+    """A bound, which is infinite if dates recur and no table ends the life."""
     tables = parts_of_kind(basis, LifeTable)
     years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if tables else math.inf
-    return terms.schedule.timeline.most_dates(years, without=_periodic(terms))
-
-
-def _while_running(turn: Turn, progress: Progress) -> Progress:
-    return jax.lax.cond(in_any_member(progress.running), turn, lambda x: x, progress)
-
-
-def _repeat(turn: Turn, first: Progress, most: int) -> Progress:
-    body = _recomputed(lambda old, _: (_while_running(turn, old), None))
-    return jax.lax.scan(body, first, length=most)[0]
+    return terms.schedule.timeline.most_dates(years, without)

@@ -116,7 +116,9 @@ def _solve(
 
 def _jacobian(plain: Slope, numbers: list[Array], s: Array, y: Array) -> Array:
     """What the columns' Jacobians have in common."""
-    each = jax.jacfwd(lambda shift: plain(numbers, s, y[..., 0] + shift[:, None]))(jnp.zeros(len(y)))
+    each = jax.jacfwd(lambda shift: plain(numbers, s, y[..., 0] + shift[:, None]))(
+        jnp.zeros(len(y))
+    )
     return jnp.where((each != 0).all(1), each[:, 0], 0.0)
 
 

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import either
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._jax.loops import Mode, while_running
+from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.terms import ByName, Terms
 from jaxrisk.life._methods.controller import ROUNDING, Limits
 from jaxrisk.life._methods.dense_output import Pieces
@@ -94,6 +95,18 @@ def first_progress(equation: Equation, wanted: Array, width: Array) -> Progress:
     timeline, zero = equation.terms.schedule.timeline, jnp.zeros(())
     (y, ledger), time, marks = equation.first(), timeline.start, timeline.first_marks()
     return Progress(time, marks, y, ledger, width, zero, zero, wanted, jnp.array(False))
+
+
+def first_forward(equation: Projection, wanted: Array, width: ArrayLike = 0.0) -> Progress:
+    """For a method with steps of its own. At a table's first age, the start has no derivative."""
+    first = first_progress(equation, wanted, jnp.asarray(width, float))
+    terms, now = equation.terms, Moment(first.marks, first.time)
+    if not terms.certain:
+        return first
+    is_missing = jnp.isnan(jax.lax.stop_gradient(sum(equation.intensities(now).values())))
+    marks, dates = terms.schedule.timeline.past_birthdays(first.marks, is_missing)
+    undefined = undefined_slope(is_missing, [first.time, *dates])
+    return first._replace(marks=marks, y=(tuple(x + undefined for x in first.y[0]), first.y[1]))
 
 
 def record_room(equation: Equation, spare: int) -> int:

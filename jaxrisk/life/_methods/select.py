@@ -22,16 +22,16 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core.checks import Status
-from jaxrisk._jax.jacobians import Attempt, with_jacobian
-from jaxrisk._jax.loops import Mode
+from jaxrisk._jax.jacobians import Attempt, Quick, with_jacobian
+from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk._jax.programs import depends_on_argument
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import ByName, Terms
 from jaxrisk.life._equations.thiele import Reserves
-from jaxrisk.life._methods import batch, plain, reserves
+from jaxrisk.life._methods import explicit, exponential, plain, reserves
 from jaxrisk.life._methods.duration.solve import duration_check, value_sojourns
-from jaxrisk.life._methods.exact import Exact
+from jaxrisk.life._methods.exact import Exact, most_dates, over_all_dates
 from jaxrisk.life._methods.interval import Integrator
 from jaxrisk.life._methods.markov import (
     Ending,
@@ -133,29 +133,26 @@ def _exact_method(question: Question, job: Job) -> str | None:
     return "exponential" if len(terms.states) + len(terms.delayed) <= _MOST_EXPONENTIAL else None
 
 
-def _attempts(
-    question: Question, job: Job, exact: str | None
-) -> Callable[[bool, bool], list[Attempt]]:
-    """The methods to try in turn, given whether the batch is wide and is differentiated."""
-    terms = Terms(Schedule(question.policy, jnp.zeros(())), question.basis)
-    is_large = len(terms.states) + len(terms.delayed) > _MOST_EXPLICIT
-    is_fused = terms.is_linear and not (is_large or terms.chain or question.curve)
-    is_fused &= question.t.ndim == question.place.ndim == 0
-    has_many = len(terms.states) >= _MANY_STATES
+def _attempts(question: Question, job: Job, exact: str | None) -> tuple[Attempt, Quick | None]:
+    """The method that is sure to serve, and what to try before it."""
+    if exact:
+        return functools.partial(_by_exponentials, job), None
     solve = functools.partial(_projected if job.is_forward else _by_thiele, job)
+    terms = Terms(Schedule(question.policy, jnp.zeros(())), question.basis)
+    is_fused = terms.is_linear and len(terms.states) + len(terms.delayed) <= _MOST_EXPLICIT
+    is_fused &= question.t.ndim == question.place.ndim == 0 and not (terms.chain or question.curve)
+    has_many = len(terms.states) >= _MANY_STATES
 
-    def attempts(is_wide: bool, is_differentiated: bool) -> list[Attempt]:
-        fused = functools.partial(_by_fused_steps, job, bool(exact), is_differentiated)
-        if exact:
-            return [fused]
-        general = functools.partial(solve, Integrator(job.solver))
-        if job.solver or not (is_wide or has_many):
-            return [general]
+    def quick(is_wide: bool, is_differentiated: bool) -> Attempt | None:
         if is_wide and is_fused:
-            return [fused, general]
-        return [functools.partial(solve, Integrator(may_be_stiff=False)), general]
+            return functools.partial(_by_explicit_steps, job, is_differentiated)
+        return (
+            functools.partial(solve, Integrator(may_be_stiff=False))
+            if is_wide or has_many
+            else None
+        )
 
-    return attempts
+    return functools.partial(solve, Integrator(job.solver)), None if job.solver else quick
 
 
 def _markov(question: Question, job: Job, exact: str | None) -> tuple[Valuation, ByName]:
@@ -167,14 +164,18 @@ def _markov(question: Question, job: Job, exact: str | None) -> tuple[Valuation,
         equation = _projection(question, job)
         end = Exact(equation, basis).solve(tolerance, all_hold(checks))
         value, ending = _paid(job, question, equation, end, "commutation")
+    elif exact and most_dates(_projection(question, job).terms, basis) < math.inf:
+        value, ending = _by_exponentials(job, Mode.ANY, jnp.array(True), question, all_hold(checks))
     else:
         each = len(policy._payments()) if job.wanted is Wanted.PAYMENTS else 1
+        general, quick = _attempts(question, job, exact)
         value, ending = with_jacobian(
-            _attempts(question, job, exact),
+            general,
             question,
             all_hold(checks),
             outputs=t.size * place.size * each * (job.years or 1),
             effort=policy.term - t.min(),
+            quick=quick,
         )
     checks += ending.checks(policy.age, tolerance)
     return Valuation(value, ending.error, checks, ending.method), ending.payments
@@ -204,13 +205,32 @@ def _paid(
     return job.wanted.of(question.policy, question.premium, payments), ending
 
 
-def _by_fused_steps(
-    job: Job, is_exact: bool, is_differentiated: bool, mode: Mode, wanted: Array, *args: Any
+def _by_exponentials(
+    job: Job, mode: Mode, wanted: Array, question: Question, is_valid: Array
 ) -> tuple[Any, Ending]:
-    question, is_valid = args
-    equation, flags = _projection(question, job), (is_exact, is_differentiated)
-    end = batch.solve(equation, question.tolerance, mode, wanted & is_valid, *flags)
-    value, ending = _paid(job, question, equation, end, "exponential" if is_exact else "explicit")
+    equation = _projection(question, job)
+    step, first = (
+        functools.partial(exponential.step, equation),
+        plain.first_forward(equation, is_valid),
+    )
+    if (most := most_dates(equation.terms, question.basis)) < math.inf:
+        end = over_all_dates(step, first, most)
+    else:
+        end = while_running(step, first, mode, plain.record_room(equation, 0))
+    return _paid(job, question, equation, end, "exponential")
+
+
+def _by_explicit_steps(
+    job: Job,
+    is_differentiated: bool,
+    mode: Mode,
+    wanted: Array,
+    question: Question,
+    is_valid: Array,
+) -> tuple[Any, Ending]:
+    equation = _projection(question, job)
+    end = explicit.solve(equation, question.tolerance, mode, wanted & is_valid, is_differentiated)
+    value, ending = _paid(job, question, equation, end, "explicit")
     return value, ending._replace(retry=ending.retry & is_valid)
 
 

@@ -75,6 +75,11 @@ def _at_age(intensity: Any, age: ArrayLike) -> Array:
     return intensity(age) if isinstance(intensity, AbstractIntensity) else evaluate(intensity, age)  # pyright: ignore
 
 
+def _exponential_law(a: ArrayLike, b: Array, c: Array, insured: Insured) -> Hazard:
+    rate = jnp.log(c)  # Once, and not at every stage of every step.
+    return Hazard(lambda now: a + b * jnp.exp(rate * (insured.age + now.time)), growth=abs(rate))
+
+
 class Gompertz(AbstractIntensity):
     """The intensity `b * c**age`.
 
@@ -92,7 +97,7 @@ class Gompertz(AbstractIntensity):
         return self.b * jnp.exp(jnp.log(self.c) * age)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        return Hazard(lambda now: self(insured.age + now.time), growth=jnp.abs(jnp.log(self.c)))
+        return _exponential_law(0.0, self.b, self.c, insured)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         return [non_negative(f"b of {name}", self.b), positive(f"c of {name}", self.c)]
@@ -116,7 +121,7 @@ class Makeham(AbstractIntensity):
         return self.a + self.b * jnp.exp(jnp.log(self.c) * age)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        return Hazard(lambda now: self(insured.age + now.time), growth=jnp.abs(jnp.log(self.c)))
+        return _exponential_law(self.a, self.b, self.c, insured)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         laws = [

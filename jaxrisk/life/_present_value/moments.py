@@ -43,10 +43,10 @@ def moments(
 ) -> tuple[Moments, list[Check]]:
     """The mean and the central moments up to `order`; or the variance and its parts in `years`."""
     checks = input_checks(loss.policy, loss.basis, loss.t, tolerance)
-    attempts = [functools.partial(_solve, max(order, 2), years)]
+    solve = functools.partial(_solve, max(order, 2), years)
     outputs = order + years * len(loss.basis.intensities)
     inputs, effort = (loss, tolerance, all_hold(checks)), loss.policy.term - loss.t
-    found, ending = with_jacobian(lambda *_: attempts, *inputs, outputs=outputs, effort=effort)
+    found, ending = with_jacobian(solve, *inputs, outputs=outputs, effort=effort)
     message = "A moment of the present value is not finite. Use a larger unit of money."
     is_finite = Check(jnp.isfinite(found.mean + found.central), message)
     return found, [*checks, *ending.checks(loss.policy.age, tolerance), is_finite]

@@ -1,23 +1,26 @@
-"""A specialisation for linear models in small graphs: Kolmogorov's equation by hand-fused steps.
+"""A specialisation for a wide batch of small linear models: Kolmogorov's equation by fused steps.
 
+The unknowns are tuples of scalars, which under `vmap` become one contiguous array each.
 One loop takes either a step toward the next date or a step onto it, so a batch costs as many
 steps as its longest member needs. Reverse mode passes through the steps themselves, which is the
 discrete adjoint. `docs/benchmarks.md` has its gain over the plain route.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxrisk._core.arrays import either, is_float, stored
-from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk._jax.programs import hoisted
 from jaxrisk.life._equations.kolmogorov import Pair, Projection
+from jaxrisk.life._equations.terms import total
 from jaxrisk.life._methods.controller import (
     DERIVATIVE_SLACK,
     allowance,
@@ -25,9 +28,10 @@ from jaxrisk.life._methods.controller import (
     growth,
     roughness,
 )
-from jaxrisk.life._methods.plain import MAX_STEPS, Progress, first_progress, record_room, span_of
-from jaxrisk.life._methods.runge_kutta import Slope, dopri8_step, exponential_step
+from jaxrisk.life._methods.plain import MAX_STEPS, Progress, first_forward, record_room, span_of
 from jaxrisk.life._model.timeline import TIE, Moment
+
+Slope = Callable[[Array, Pair], Pair]  # Of the time elapsed in the step.
 
 _FINEST = 1e-10  # Below this tolerance, the rounding of so many explicit steps adds up.
 _MOST_BETWEEN = 400  # A member that needs more explicit steps than this between dates is stiff.
@@ -40,22 +44,19 @@ def solve(
     tolerance: Array,
     mode: Mode,
     wanted: Array,
-    is_exact: bool,
     is_differentiated: bool,
 ) -> Progress:
-    """By exact steps if every rate is constant between dates. Explicit ones may stop unfinished."""
+    """It stops unfinished for a member that is stiff."""
     schedule, span = equation.terms.schedule, span_of(equation)
     timeline, tolerance = schedule.timeline, jax.lax.stop_gradient(tolerance)
-    is_watched = timeline.follows_functions and not is_exact
+    is_watched = timeline.follows_functions
     widest = span * (1 + 1e-9) / (8 if is_watched else 1)
     reach = _REACH * jnp.minimum(tolerance / 1e-8, 1) ** (1 / 8)
 
     def step(old: Progress) -> Progress:
         date, due = timeline.next_date(old.marks)
         now, gap = Moment(old.marks, old.time), jnp.where(old.running, date - old.time, 0.0)
-        longest = old.width
-        if not is_exact:
-            longest = jax.lax.stop_gradient(jnp.fmin(longest, reach / equation.terms.pace(now)))
+        longest = jax.lax.stop_gradient(jnp.fmin(old.width, reach / equation.terms.pace(now)))
         parts = jax.lax.stop_gradient(jnp.maximum(jnp.ceil((gap - TIE) / longest), 1))
         width, is_tied = stored(gap / parts), gap <= TIE
         y0 = equation.begin(now, old.y)
@@ -63,7 +64,7 @@ def solve(
         def slope(elapsed: Array, y: Pair) -> Pair:
             return equation.slope(now._replace(elapsed=elapsed), y)
 
-        y1, errors = (exponential_step if is_exact else dopri8_step)(slope, width, y0)
+        y1, errors = _dopri8_step(slope, width, y0)
         sizes = equation.sizes(jax.tree.map(lambda a, b: jnp.maximum(abs(a), abs(b)), y0, y1))
         error = _largest_ratio(errors, sizes)
         if is_watched:
@@ -71,9 +72,6 @@ def solve(
         error, size = stored(jax.lax.stop_gradient((error, abs(width))))
         excess = error / allowance(tolerance, size / span, old.steps)
         is_finite = error < jnp.inf
-        if is_exact:  # Only a probability that all but vanishes in one step needs a shorter one.
-            excess = jnp.minimum(excess, _largest_ratio(y0, sizes=equation.sizes(_abs(y1))) / 1e3)
-            excess = jax.lax.stop_gradient(jnp.where(size < 1e-6 * span, 0.0, excess))
         is_kept = old.running & is_finite & (excess <= 1)
         arrives = is_kept & (parts == 1)
 
@@ -81,11 +79,10 @@ def solve(
         due = [flag & arrives for flag in due]
         y = either(is_kept, y1, old.y)
         y, ledger = equation.event(Moment(old.marks, time), due, y, old.ledger)
-        proposal = size * growth(excess, 1 if is_exact else 8)
+        proposal = size * growth(excess, 8)
         proposal = jnp.where(arrives, jnp.maximum(proposal, old.width), proposal)
         is_hopeless = ~is_finite | (old.steps >= MAX_STEPS)
-        if not is_exact:
-            is_hopeless |= ~is_tied & (longest * _MOST_BETWEEN < span / (1 + old.steps / 8))
+        is_hopeless |= ~is_tied & (longest * _MOST_BETWEEN < span / (1 + old.steps / 8))
         return Progress(
             time=time,
             marks=timeline.advance(old.marks, due),
@@ -98,15 +95,8 @@ def solve(
             finished=old.finished | due[schedule.last],
         )
 
-    first = first_progress(
-        equation, wanted if is_exact else wanted & (tolerance >= _FINEST), widest
-    )
-    first = past_first_ages(equation, first)
+    first = first_forward(equation, wanted & (tolerance >= _FINEST), widest)
     return while_running(step, first, mode, record_room(equation, 12))
-
-
-def _abs(y: Pair) -> Pair:
-    return jax.tree.map(jnp.abs, y)
 
 
 def _largest_ratio(errors: Any, sizes: Any) -> Array:
@@ -139,12 +129,30 @@ def _roughness(
     return jnp.maximum(_largest_ratio(jax.tree.map(roughness, values), sizes), in_changes)
 
 
-def past_first_ages(equation: Projection, first: Progress) -> Progress:
-    """At a table's first age, the start has no derivative."""
-    terms, now = equation.terms, Moment(first.marks, first.time)
-    if not terms.certain:
-        return first
-    is_missing = jnp.isnan(jax.lax.stop_gradient(sum(equation.intensities(now).values())))
-    marks, dates = terms.schedule.timeline.past_birthdays(first.marks, is_missing)
-    undefined = undefined_slope(is_missing, [first.time, *dates])
-    return first._replace(marks=marks, y=(tuple(x + undefined for x in first.y[0]), first.y[1]))
+def _dopri8_step(slope: Slope, width: Array, y0: Pair) -> tuple[Pair, Pair]:
+    """The 8(7) pair of `diffrax.Dopri8`, and its error.
+
+    diffrax loops over the stages. Written out they fuse, which is several times as fast.
+    """
+    tableau = diffrax.Dopri8.tableau
+
+    @jax.jit  # Traced once, for all the stages.
+    def stage(time: Array, state: tuple[Array, ...]) -> Pair:
+        change, integrands = slope(time, (stored(state), y0[1]))
+        return stored(change), integrands
+
+    slopes = [stage(jnp.zeros(()), y0[0])]
+
+    def increment(weights: np.ndarray, *slopes: Array) -> Array:
+        return width * total(float(w) * k for w, k in zip(weights, slopes, strict=False) if w)
+
+    def advance(weights: np.ndarray, part: int) -> tuple[Array, ...]:
+        columns = zip(y0[part], *(x[part] for x in slopes), strict=True)
+        return tuple(y + increment(weights, *column) for y, *column in columns)
+
+    # The tableau's last stage serves only to start the next step.
+    for node, row in zip(tableau.c[:-1], tableau.a_lower[:-1], strict=True):
+        slopes.append(stage(float(node) * width, advance(row, 0)))
+    y1 = advance(tableau.b_sol, 0), advance(tableau.b_sol, 1)
+    # The pair's difference is the error of order 7. That of order 8 is far below a tenth of it.
+    return y1, jax.tree.map(functools.partial(increment, tableau.b_error / 10), *slopes)
