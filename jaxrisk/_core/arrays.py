@@ -1,6 +1,8 @@
 """Turning what users pass into array leaves, and arithmetic that keeps gradients finite."""
 
+import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -106,6 +108,13 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, default: ArrayLike = 0.
     """The quotient, or `default` for a zero denominator, with no NaN in the gradient."""
     zero = jnp.asarray(denominator) == 0
     return jnp.where(zero, default, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def folded(operation: Callable[[Array, Array], Array], x: Array, axis: int = -1) -> Array:
+    """A reduction by `jnp.add` or `jnp.maximum`. Over a short axis XLA's own is ten times slower."""
+    if x.shape[axis] > 16:
+        return (jnp.sum if operation is jnp.add else jnp.max)(x, axis)
+    return functools.reduce(operation, jnp.unstack(x, axis=axis))
 
 
 def stored(values: Any) -> Any:

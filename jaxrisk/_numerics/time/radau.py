@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrisk._core.arrays import stored
 from jaxrisk._jax.programs import hoisted
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.dense import linear_solve
@@ -163,14 +164,21 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         return polynomial(self.powers, (t0 - self.t0) / (self.t1 - self.t0))
 
 
-def roughness_rule(nodes: np.ndarray) -> np.ndarray:
+def _combined(matrix: np.ndarray, stages: Array) -> Array:
+    """The product along the leading axis. Written out, it is quicker under `vmap` than a `dot`."""
+    columns = matrix.T.reshape(*matrix.T.shape, *[1] * (stages.ndim - 1))
+    return functools.reduce(jnp.add, map(jnp.multiply, jnp.unstack(stored(stages)), columns))
+
+
+def roughness_rule(nodes: np.ndarray, is_smooth: bool = False) -> np.ndarray:
     """From slopes at `nodes`, which include 0 and 1, to two parts of a step's error.
 
     They are the last two Legendre coefficients. One alone vanishes for some positions of a kink.
-    Together they came within a factor of two of the error at its worst position.
+    Together they came within a factor of two of the error at its worst position. If the slope
+    `is_smooth`, the error is about a thirtieth of the last, and smaller weights are safe.
     """
     to_legendre = np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, len(nodes) - 1))
-    return to_legendre[-2:].T * [0.5, 1.0]
+    return to_legendre[-2:].T * ([0.002, 0.1] if is_smooth else [0.5, 1.0])
 
 
 class NewtonRadau(_Collocation):
@@ -182,10 +190,12 @@ class NewtonRadau(_Collocation):
         jacobian: Of one column's slope at (t, y). With None the iteration is not preconditioned,
             which is quicker unless the equation is stiff.
         excess: An error over what a step may have, given (error, y0, y1, the step's length).
+        is_smooth: Whether the slope is known to have no kink.
     """
 
     jacobian: Callable[[Array, Array], Array] | None
     excess: Callable[..., Array]
+    is_smooth: bool
 
     interpolation_cls: ClassVar = _Interpolation
 
@@ -203,39 +213,44 @@ class NewtonRadau(_Collocation):
         inverses = self._inverses(t0 + size / 2, y0, size)
 
         def integrals(rises: Array) -> Array:
-            slopes = jax.vmap(lambda t, rise: terms.vf(t, y0 + rise, args), (0, -1), -1)
-            return size * (slopes(t0 + size * tableau.nodes, rises) @ tableau.matrix.T)
+            slopes = jax.vmap(lambda t, rise: terms.vf(t, y0 + rise, args))
+            return _combined(tableau.matrix, size * slopes(t0 + size * tableau.nodes, rises))
 
         def precondition(residual: Array) -> Array:
             if inverses is None:
                 return residual
-            solved = jnp.einsum("eij,j...e->i...e", inverses, residual @ tableau.to_eigen.T)
-            return 2 * (solved @ tableau.from_eigen.T).real
+            parts = jnp.tensordot(tableau.to_eigen, residual, 1)
+            solved = jnp.einsum("eij,ej...->ei...", inverses, parts)
+            return 2 * jnp.tensordot(tableau.from_eigen, solved, 1).real
 
         def improve(old: tuple) -> tuple:
             change = precondition(integrate(numbers, old[0]) - old[0])
-            rises, left = old[0] + change, jnp.abs(change).max(-1)
-            excess = self.excess(left, y0, y0 + rises[..., -1], size)
+            rises, left = old[0] + change, jnp.abs(change[-1]) + jnp.abs(change[DEGREE // 2])
+            excess = self.excess(left, y0, y0 + rises[-1], size)
             goes_on = (excess > 0.1) & ((excess < old[2]) | (old[3] < DEGREE))
             return rises, left, excess, old[3] + 1, goes_on & (old[3] < _MOST_ITERATIONS)
 
-        zero = jnp.zeros((*y0.shape, DEGREE))
-        integrate, numbers = hoisted(integrals, zero)  # Coefficients are read once for a step.
-        first = zero, jnp.zeros_like(y0), jnp.inf, 0, jnp.array(True)
+        # Euler's step is a good first guess unless the equation is stiff.
+        rise = size * terms.vf(t0, y0, args)[None]
+        guess = _combined(tableau.nodes[:, None] * (inverses is None), rise)
+        integrate, numbers = hoisted(integrals, guess)  # Coefficients are read once for a step.
+        first = guess, jnp.zeros_like(y0), jnp.inf, 0, jnp.array(True)
         rises, left, *_ = jax.lax.while_loop(
             lambda x: in_any_member(x[-1]), jax.jit(improve), first
         )
 
-        nodes = np.append(0, tableau.nodes)
-        rule = roughness_rule(nodes)
-        parts = size * terms.vf(t0, y0, args)[..., None] * rule[0]
-        parts += rises @ (np.linalg.inv(tableau.matrix).T @ rule[1:])
+        rule = roughness_rule(np.append(0, tableau.nodes), self.is_smooth).T
+        parts = _combined(rule[:, :1], rise) + _combined(
+            rule[:, 1:] @ np.linalg.inv(tableau.matrix), rises
+        )
         if inverses is not None:  # Damped where the equation is stiff.
-            parts = jnp.tensordot(inverses[0], parts, 1)
-        powers = rises @ np.linalg.inv(to_values(tableau.nodes)[:, :-1]).T
-        powers = jnp.concatenate([jnp.moveaxis(powers, -1, 0), y0[None]])
-        error = jnp.abs(parts).sum(-1) + left
-        return y0 + rises[..., -1], error, {"powers": powers}, None, diffrax.RESULTS.successful
+            parts = jnp.einsum("ij,ej...->ei...", inverses[0], parts)
+        powers = _combined(np.linalg.inv(to_values(tableau.nodes)[:, :-1]), rises)
+        error, dense = (
+            abs(parts[0]) + abs(parts[1]) + left,
+            {"powers": jnp.concatenate([powers, y0[None]])},
+        )
+        return y0 + rises[-1], error, dense, None, diffrax.RESULTS.successful
 
     def _inverses(self, t: Array, y: Array, size: Array) -> Array | None:
         if self.jacobian is None:

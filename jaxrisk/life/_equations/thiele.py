@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._core.arrays import divide
+from jaxrisk._core.arrays import divide, folded
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Reader, Terms, total
 from jaxrisk.life._model.basis import Transition
@@ -95,7 +95,7 @@ class Reserves:
         return {} if self.terms.is_linear else {j: self.reserve(V[j]) for j in self.terms.states}
 
     def reserve(self, values: Array) -> Array:
-        return jnp.sum(values * self.money, -1) if self._by_payment else values
+        return folded(jnp.add, values * self.money) if self._by_payment else values
 
     def in_states(self, V: ByName, states: Sequence[str]) -> Array:
         """The values in these states of the basis, as the last axis but one."""

@@ -10,6 +10,7 @@ import numpy as np
 import optimistix as optx
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxrisk._core.arrays import folded
 from jaxrisk._numerics.time.radau import roughness_rule
 
 ROUNDING = 1e-13
@@ -47,7 +48,11 @@ def along_chord(slope: Callable[[Array, Any], Any], t0: Any, t1: Any, y0: Any, y
 
 def roughness(samples: Array) -> Array:
     """The error from a kink among the samples of `along_chord`. A Runge-Kutta pair can miss it."""
-    return 4 * jnp.abs(samples @ roughness_rule(_NODES)).sum(-1)
+    return 4 * folded(jnp.add, jnp.abs(samples @ roughness_rule(_NODES)))
+
+
+def _largest(errors: Float[Array, "row column part"]) -> Float[Array, " part"]:
+    return folded(jnp.maximum, jax.lax.collapse(errors, 0, 2), 0)
 
 
 class Limits(NamedTuple):
@@ -110,7 +115,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         is_narrowest, is_finite = old.width <= limits.narrowest, excess < jnp.inf
         is_forced = is_narrowest & is_finite & (excess > 1)
         is_kept = is_forced | (excess <= 1)
-        absolute = error.max((0, 1))
+        absolute = _largest(error)
         counted = jnp.where(is_forced, jnp.minimum(absolute[0], relative[0]), relative[0])
 
         width = jnp.minimum(size, old.width) * growth(excess, order)
@@ -131,10 +136,10 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         magnitudes = jnp.maximum(jnp.abs(y0), jnp.abs(y1))
         sizes = jnp.maximum(magnitudes, self.sizes(magnitudes[..., 0])[..., None] * self.weights)
         relative = error / sizes
-        return jnp.where(relative < jnp.inf, relative, jnp.inf).max((0, 1))
+        return _largest(jnp.where(relative < jnp.inf, relative, jnp.inf))
 
     def _excess(self, relative: Array, size: Array, steps: ArrayLike) -> Array:
         # A derivative that is not finite is given up, and must not hold up the rest.
-        derivatives = jnp.where(relative[1:] < jnp.inf, relative[1:], 0.0).max(initial=0.0)
+        derivatives = folded(jnp.maximum, jnp.where(relative < jnp.inf, relative, 0.0))
         allowed = allowance(self.limits.tolerance, size * self.limits.share, steps)
         return jnp.maximum(relative[0], derivatives / DERIVATIVE_SLACK) / allowed

@@ -62,7 +62,7 @@ class Pieces(NamedTuple):
     def place(self, t: Array) -> Array:
         """Of the piece that holds at `t`."""
         if len(self.lows) <= 32:
-            return jnp.sum(self.lows >= t[..., None], -1)
+            return sum((low >= t).astype(int) for low in self.lows)  # pyright: ignore
         return jnp.searchsorted(-self.lows, -t, side="right")
 
     def value(self, place: Array, t: Array, *rest: Any) -> Array:

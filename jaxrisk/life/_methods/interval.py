@@ -42,6 +42,7 @@ class Integrator:
     solver: diffrax.AbstractSolver | None = None
     may_be_stiff: bool = True
     is_dense: bool = False
+    is_smooth: bool = False
 
 
 class Report(NamedTuple):
@@ -86,11 +87,14 @@ def _solve(
 ) -> tuple[Any, Report]:
     (since, limits, weights), integrator = settings, equation.integrator
     slope = eqx.Partial(equation.slope, numbers)
-    controller = Controller(limits, equation.sizes, weights, slope if integrator.solver else None)
+    is_watched = integrator.solver and not integrator.is_smooth
+    controller = Controller(limits, equation.sizes, weights, slope if is_watched else None)
     jacobian = eqx.Partial(_jacobian, equation.plain, numbers) if integrator.may_be_stiff else None
+    # Neither is ever differentiated. The first is quicker, but fails for a wrapped solver.
+    adjoint = diffrax.RecursiveCheckpointAdjoint(1) if integrator.solver else diffrax.ForwardMode()
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda s, y, slope: slope(s, y)),
-        integrator.solver or NewtonRadau(jacobian, controller.excess),
+        integrator.solver or NewtonRadau(jacobian, controller.excess, integrator.is_smooth),
         since,
         1.0,
         None,
@@ -98,7 +102,7 @@ def _solve(
         slope,
         saveat=diffrax.SaveAt(t1=True, dense=integrator.is_dense, controller_state=True),
         stepsize_controller=controller,
-        adjoint=diffrax.ForwardMode(),
+        adjoint=adjoint,
         max_steps=CHUNK if integrator.is_dense else None,
         throw=False,
     )

@@ -1,5 +1,6 @@
 """The plain route, which takes every Markov model: diffrax from date to date, with their events."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -132,6 +133,7 @@ def solve(
     tolerance, integrator, mode, wanted = settings
     schedule, span = equation.terms.schedule, span_of(equation)
     timeline, is_backward = schedule.timeline, equation.is_backward
+    integrator = dataclasses.replace(integrator, is_smooth=not timeline.follows_functions)
     # A user's function may have a peak, which a long step would miss.
     widest = span / (8 if timeline.follows_functions else 3) * (1 + 1e-9)
     narrowest = ROUNDING * (jnp.abs(jax.lax.stop_gradient(timeline.start)) + span)

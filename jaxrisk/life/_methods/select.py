@@ -27,7 +27,7 @@ from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk._jax.programs import depends_on_argument
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.schedule import Schedule
-from jaxrisk.life._equations.terms import ByName, Terms
+from jaxrisk.life._equations.terms import ByName, Terms, total
 from jaxrisk.life._equations.thiele import Reserves
 from jaxrisk.life._methods import explicit, exponential, plain, reserves
 from jaxrisk.life._methods.duration.solve import duration_check, value_sojourns
@@ -55,6 +55,7 @@ Solver = diffrax.AbstractSolver | None
 
 _MOST_EXPONENTIAL = 3
 _MOST_EXPLICIT = 12  # With more unknowns, stages that are written out compile too slowly.
+_FEW_STATES = 3
 _MANY_STATES = 40  # From so many on, factoring the Jacobian is dearer than trying without.
 
 
@@ -110,9 +111,24 @@ def valuation(question: Question, duration: Array, job: Job) -> tuple[Valuation,
             place,
         )
     else:
-        found, payments = _markov(
-            question._replace(t=t.ravel() if t.size > 1 else t.reshape(())), job, None
-        )
+        asked = question._replace(t=t.ravel() if t.size > 1 else t.reshape(()))
+        living = [
+            basis.states.index(x) for x in Terms(Schedule(policy, jnp.zeros(())), basis).states
+        ]
+        if t.size > 1 and len(living) <= _FEW_STATES:
+            # Under `jit`, calls for the states in turn then share one solve.
+            found, payments = _markov(asked._replace(place=jnp.array(living)), job, None)
+
+            def chosen(values: Array) -> Array:
+                parts = (
+                    jnp.where(place == x, values[:, i].reshape(-1, *[1] * place.ndim), 0.0)
+                    for i, x in enumerate(living)
+                )
+                return total(parts)
+
+            found = found._replace(value=jax.tree.map(chosen, found.value))
+        else:
+            found, payments = _markov(asked, job, None)
         shape = t.shape + place.shape
         value = jax.tree.map(lambda x: x.reshape(shape), found.value)
         found = found._replace(value=value, error=jnp.broadcast_to(found.error, shape))
