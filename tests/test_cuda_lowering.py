@@ -54,6 +54,8 @@ SOLVERS = {
     "reserves": lambda x: life.reserve(*contract(x)) + life.premium(*contract(x)),
     "many numbers": lambda x: life.reserve(contract(1.0)[0], tabled(x)),
     "portfolio": lambda x: jax.vmap(lambda x: life.premium(*contract(x)))(jnp.full(300, x)),
+    "options": lambda x: life.premium(*contract(life.ByReserve(lambda t, v: x * jnp.exp(-v)))),
+    "curve": lambda x: life.reserve_curve(*contract(x))(1.0),
     "projections": lambda x: (
         life.probabilities(*contract(x), at=1.0),
         life.cash_flows(*contract(x), years=2),
@@ -97,3 +99,15 @@ def test_a_solver_and_its_gradient_lower(name):
     exported = jax.export.export(jax.jit(spread), platforms=["cuda"])(shape)
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(("platform", "is_whole"), [("cuda", True), ("cpu", False)])
+def test_a_batch_stays_whole_on_a_gpu_and_goes_in_blocks_on_a_cpu(platform, is_whole):
+    def reserve(age):
+        policy = life.Policy(age=age, term=20, state="a", benefits=[life.Annuity("a", 1)])
+        basis = life.Basis({("a", "d"): life.Gompertz(b=1e-4, c=1.1)}, life.Interest(force=0.03))
+        return life.reserve(policy, basis)
+
+    shape = jax.ShapeDtypeStruct((3000,), float)
+    text = jax.export.export(jax.jit(jax.vmap(reserve)), platforms=[platform])(shape).mlir_module()
+    assert ("tensor<1000xf64>" not in text) == is_whole

@@ -18,7 +18,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxrisk._core.arrays import require_scalar
 from jaxrisk._core.functions import trace_functions
-from jaxrisk._jax.tracers import distinct_arrays, is_traced, jit_sharing
+from jaxrisk._jax.compiling import jit_sharing
+from jaxrisk._jax.tracers import distinct_arrays, is_traced
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -172,7 +172,7 @@ def _derived(
         return value, jax.lax.stop_gradient(notes)
     *lower, places = plan.orders
     point, unravel = ravel_pytree({place: jnp.asarray(leaves[place], float) for place in places})
-    is_reverse = plan.outputs is not None and point.size > _REVERSE_COST[is_wide] * plan.outputs
+    is_reverse = bool(plan.outputs and point.size > _REVERSE_COST[is_wide] * plan.outputs)
     # A reverse pass can itself be differentiated only in forward mode, which later orders take.
     is_reverse &= not lower
     simpler = dataclasses.replace(plan, orders=tuple(lower))

@@ -7,12 +7,12 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxrisk._jax.tracers import is_traced
 
-__all__ = ["Jaxpr", "JaxprEqn", "Literal", "Var"]
+__all__ = ["Jaxpr", "JaxprEqn", "Literal", "Var", "jaxpr_as_fun"]
 
 T = TypeVar("T")
 

@@ -1,18 +1,13 @@
 """Telling traced arrays from concrete ones, and from each other."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import Any
 
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.core
 from jaxtyping import Array
-
-P = ParamSpec("P")
-T = TypeVar("T")
 
 
 def in_any_member(flags: Array) -> Array:
@@ -52,20 +47,3 @@ def distinct_arrays(tree: Any) -> tuple[list[Array], Layout]:
         if places[-1] == len(arrays):
             arrays.append(leaf)
     return arrays, Layout(structure, tuple(places), tuple(others))
-
-
-def jit_sharing(function: Callable[P, T]) -> Callable[P, T]:
-    """`eqx.filter_jit`, within which a traced array that stood in several places is still one."""
-
-    def unpacked(arrays: list[Array], layout: Layout) -> T:
-        args, kwargs = layout(arrays)
-        return cast(Callable[..., T], function)(*args, **kwargs)
-
-    unpacked.__name__ = function.__name__  # For profiles and compilation logs.
-    compiled = eqx.filter_jit(unpacked)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        return compiled(*distinct_arrays((args, kwargs)))
-
-    return call

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxrisk._jax.programs import jaxpr_as_fun
 from jaxrisk._jax.tracers import distinct_arrays
 
 _FORWARD = 32  # Up to this many numbers, forward mode: it compiles in half the time.

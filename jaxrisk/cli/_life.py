@@ -20,7 +20,7 @@ from jaxrisk.life.internal import has_duration
 from jaxrisk.sweep.internal import Plan
 
 # Rows solved at a time. They do not depend on the machine, so that any can share or resume a run.
-_CHUNK, _CHUNK_WITH_DURATION = 8192, 8
+_CHUNK, _CHUNK_WITH_CURVES, _CHUNK_WITH_DURATION = 8192, 128, 8
 _SHOWN = 5
 
 
@@ -138,7 +138,10 @@ class LifeJob:
         row = int(np.argmax(self._portfolio.accepted()))
         group = next(group for group in self._portfolio.groups if row in group.rows)
         case = group.case(int(np.argmax(group.rows == row)))
-        model, key = (case.policy, case.basis), tables["valuation"].frame[0, 0]
+        model, key = (
+            (case.contract(self._premiums[row]), case.basis),
+            tables["valuation"].frame[0, 0],
+        )
         name = "the policy" if key is None else f"policy {key}"
         for title, chart in ("Reserves", plot.reserves), ("Cash flows", plot.cash_flows):
             draw = functools.partial(chart, *model, premium=self._premiums[row])
@@ -185,6 +188,8 @@ class LifeJob:
                     # With duration they are solved one by one, so padding would be waste.
                     if function is not _policy.check and has_duration(whole.policy, whole.basis):
                         size = min(size, _CHUNK_WITH_DURATION)
+                    if function is not _policy.check and whole.technical is not None:
+                        size = min(size, _CHUNK_WITH_CURVES)  # Each row holds a reserve curve.
                     f = functools.partial(_of_row, function)
                     self._plans[key] = Plan(f, grid, block=(size, 1))
             except ValueError as error:

@@ -19,6 +19,7 @@ from jaxrisk.life.internal import (
     Timeline,
     as_tolerance,
     duration_check,
+    solve_reserve,
     stay_checks,
 )
 from jaxrisk.sensitivity.internal import apply_all
@@ -31,8 +32,8 @@ def check(case: Case) -> Status:
     tolerance = as_tolerance(now.tolerance, policy, case.basis)
     checks = stay_checks(policy, as_of(case.basis, now.t), now.t, tolerance)
     checks.append(duration_check(now.duration))
-    if _needs_premium(case):
-        checks += stay_checks(policy, case.basis, jnp.zeros(()), tolerance)
+    if _needs_premium(case) or case.technical is not None:
+        checks += stay_checks(*case.pricing(), jnp.zeros(()), tolerance)
     return Status.of(checks)
 
 
@@ -50,14 +51,22 @@ def as_of(basis: life.Basis, t: Array) -> life.Basis:
 def premium(case: Case, change: Change = lambda basis: basis) -> Array:
     policy, now = case.policy, case.valuation
     if _needs_premium(case):
-        return life.premium(policy, change(case.basis), tolerance=now.tolerance)
+        priced, basis = case.pricing()  # A technical basis is a part of the contract, and stays.
+        basis = change(basis) if case.technical is None else basis
+        return life.premium(priced, basis, tolerance=now.tolerance)
     return now.premium if policy.premiums and now.premium is not None else jnp.zeros(())
 
 
 def solution(case: Case, agreed: Array, change: Change = lambda basis: basis) -> life.Solution:
     now, basis = case.valuation, change(as_of(case.basis, case.valuation.t))
-    return life.solve(
-        case.policy, basis, now.t, now.state, now.duration, agreed, tolerance=now.tolerance
+    return solve_reserve(
+        case.contract(agreed),
+        basis,
+        now.t,
+        now.state,
+        now.duration,
+        agreed,
+        tolerance=now.tolerance,
     )
 
 
@@ -108,7 +117,7 @@ def _shifted(basis: life.Basis, shift: Any) -> life.Basis:
 
 
 class _ParallelShift(AbstractInterest):
-    """Shifts the rates inside the solver, whose derivative costs a pass for each number it sees."""
+    """Shifts the rates inside the solver, which then has one number to differentiate."""
 
     interest: Any
     shift: Array

@@ -1,6 +1,6 @@
 """A policy on a basis, for handing Thiele's and Kolmogorov's equations to diffrax directly."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,6 +22,8 @@ from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import TIE, Moment
+
+T = TypeVar("T")
 
 
 class Contract(eqx.Module):
@@ -51,6 +53,7 @@ class Contract(eqx.Module):
     _policy: Policy
     _basis: Basis
     _premium: Array
+    _is_valid: Array
 
     def __init__(self, policy: Policy, basis: Basis, premium: ArrayLike = 1.0) -> None:
         tolerance = as_tolerance(None, policy, basis)
@@ -59,7 +62,8 @@ class Contract(eqx.Module):
         self._policy, self._basis = trace_functions((policy, basis))
         self._premium = as_float(premium, "premium")
         checks = input_checks(self._policy, self._basis, jnp.zeros(()), tolerance)
-        raise_failure(Status.of([finite("premium", self._premium), *checks]))
+        raise_failure(status := Status.of([finite("premium", self._premium), *checks]))
+        self._is_valid = status.ok
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -96,27 +100,27 @@ class Contract(eqx.Module):
         unless_closed = {
             k: jnp.where(x(now), jnp.nan, found.intensities[k]) for k, x in certain.items()
         }
-        return found._replace(intensities=found.intensities | unless_closed)
+        return self._checked(found._replace(intensities=found.intensities | unless_closed))
 
     def intensities(self, t: ArrayLike) -> dict[Transition, Array]:
-        """Of each transition of the basis, at time `t` since issue."""
+        """Of each transition, at time `t` since issue."""
         if parts_of_kind(self._basis, ByReserve):
             raise ValueError("An intensity depends on the reserve. Use life.probabilities.")
-        terms = Terms(Schedule(self._policy, jnp.zeros(())), self._basis)
+        terms = Terms(Schedule(self._policy, jnp.zeros(())), self._basis, by_regime=True)
         now = Moment(terms.schedule.timeline.marks_around(jnp.asarray(t)), jnp.asarray(t, float))
         closed = {key: x(now) for key, x in terms.certain.items()}
-        return {
-            k: jnp.where(closed.get(k, False), jnp.nan, x(now)) for k, x in terms.forces.items()
-        }
+        return self._checked(
+            {k: jnp.where(closed.get(k, False), jnp.nan, x(now)) for k, x in terms.forces.items()}
+        )
 
     def before(self, t: ArrayLike, V: ByName) -> ByName:
         """The reserves just before time `t`, from those just after: with the amounts due then."""
-        equation, t = self._equation(), jnp.asarray(t, float)
-        timeline = equation.terms.schedule.timeline
-        marks = [clock.mark_at(t, False) for clock in timeline.clocks]
-        dates = (clock.date(mark) for clock, mark in zip(timeline.clocks, marks, strict=True))
         V = jax.tree.map(lambda x: jnp.asarray(x, float), V)
-        return equation.event(Moment(marks, t), [abs(x - t) <= TIE for x in dates], V, V)[0]
+        return self._checked(self._equation().before(jnp.asarray(t, float), V))
+
+    def _checked(self, tree: T) -> T:
+        """Under a transformation, bad input gives NaN."""
+        return jax.tree.map(lambda x: x * jnp.where(self._is_valid, 1.0, jnp.nan), tree)
 
     def _equation(self) -> Reserves:
         terms = Terms(Schedule(self._policy, jnp.zeros(())), self._basis, by_regime=True)

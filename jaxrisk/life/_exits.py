@@ -61,16 +61,12 @@ class Exit(eqx.Module):
         policy._checks(basis)  # A misspelt state must not pass for one that is outside.
 
         def kept(payment: Payment) -> Payment | None:
-            if not (flow := payment._flow()).targets:
-                states = [x for x in flow.states if x in inside and x in stopped.states]
-                return payment._on(states) if states else None
-            moves = flow.transitions(stopped.intensities)
-            return _on(payment, moves) if moves else None
+            return payment._within(set(inside) & set(stopped.states), stopped.intensities)
 
         groups = {g: tuple(filter(None, map(kept, getattr(policy, g)))) for g in GROUPS}
         if amount is not None:
-            exits = [key for key in stopped.intensities if key[1] not in inside]
-            groups["benefits"] += (_on(Insurance(inside, _ENDED, amount), exits),)
+            outside = [state for state in stopped.states if state not in inside]
+            groups["benefits"] += (kept(Insurance(inside, outside, amount)),)
         return replaced(policy, **groups), stopped
 
     def cdf(
@@ -113,8 +109,3 @@ class Exit(eqx.Module):
         if all(target in inside for _, target in moves):
             raise ValueError(f"No transition leaves {', '.join(inside)}, so there is no exit.")
         return Basis(moves, basis.interest)
-
-
-def _on(payment: Payment, moves: list[tuple[str, str]]) -> Payment:
-    sources, targets = (tuple(dict.fromkeys(ends)) for ends in zip(*moves, strict=True))
-    return payment._on(sources, targets)

@@ -30,9 +30,8 @@ from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, Timing
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE, Listed, Moment, ceil, floor
+from jaxrisk.life._model.timeline import BEFORE_BIRTHDAYS, TIE, Listed, Moment, ceil, floor
 
-_ROUNDING = 1e-12  # A time within this of a date is on it.
 _YEARS, _SPARE = (
     100,
     192,
@@ -74,7 +73,7 @@ class ReserveCurve(eqx.Module):
 
     def _at(self, t: Array, regime: Any, place: Any, is_after: bool = False) -> Array:
         def side(number: int) -> Array:
-            time = t + (_ROUNDING if number or is_after else -_ROUNDING)
+            time = t + (reserves.ON_A_DATE if number or is_after else -reserves.ON_A_DATE)
             return self._pieces.value(self._pieces.place(time), time, regime, place, number)
 
         return functools.reduce(jnp.add, map(side, range(self._pieces.powers.shape[-1])))
@@ -90,7 +89,7 @@ class ReserveCurve(eqx.Module):
     def _reader(self, terms: Terms) -> Solved:
         """For a forward solve, in which each piece becomes an interval of its own."""
         timeline, pieces = terms.schedule.timeline, self._pieces
-        edges = timeline.add(Listed(pieces.lows[::-1], timeline.start))
+        edges = timeline.add(Listed(pieces.lows[::-1], timeline.start), BEFORE_BIRTHDAYS)
         timeline.follows_functions = True
         regimes = terms.regimes or [self._regime]
         places = {terms.named(x, r): (r, i) for i, x in enumerate(self._living) for r in regimes}

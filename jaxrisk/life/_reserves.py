@@ -23,10 +23,10 @@ from jaxrisk.life._arguments import (
     place_of,
     require_premiums,
 )
-from jaxrisk.life._equations.schedule import Schedule, largest_size
-from jaxrisk.life._equations.terms import Terms, total
+from jaxrisk.life._equations.schedule import largest_size
+from jaxrisk.life._equations.terms import total
 from jaxrisk.life._methods.markov import METHODS
-from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
+from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, outline, valuation
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
@@ -144,6 +144,15 @@ def solve(
     'term is -1; give a finite number, zero or more.'
     """
     arguments = _arguments(policy, basis, t, state, duration, premium, tolerance, solver)
+    return _solution(*arguments, True)
+
+
+def solve_reserve(*arguments: Any, tolerance: ArrayLike | None) -> Solution:
+    """As `solve`, but it spares the search for a `premium` that is a root, and leaves that NaN."""
+    return _solution(*_arguments(*arguments, tolerance, None), False)  # pyright: ignore
+
+
+def _solution(*arguments: Any) -> Solution:
     (*fields, method), status = _report(*arguments)
     return Solution(*fields, status, method)  # pyright: ignore
 
@@ -171,11 +180,15 @@ def _arguments(
 
 
 @reported
-def _report(question: Question, duration: Array, solver: Solver) -> tuple[tuple[Any, ...], Status]:
+def _report(
+    question: Question, duration: Array, solver: Solver, with_root: bool
+) -> tuple[tuple[Any, ...], Status]:
     policy, premium = question.policy, question.premium
     found, _ = valuation(question, duration, Job(Wanted.PAYMENTS, solver))
     outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in policy._balance(found.value))
-    if parts_of_kind(question, ByReserve) and policy.premiums:
+    if not parts_of_kind(question, ByReserve):
+        fair = divide(outgo, income, jnp.nan)
+    elif with_root and policy.premiums:
         t = question.t[..., None] if question.place.ndim else question.t
 
         def root(t: Array, place: Array) -> tuple[Array, Status]:
@@ -184,7 +197,7 @@ def _report(question: Question, duration: Array, solver: Solver) -> tuple[tuple[
 
         fair = for_each(root, t, question.place)[0]
     else:
-        fair = divide(outgo, income, jnp.nan)
+        fair = jnp.full_like(outgo, jnp.nan)
     fields = outgo - premium * income, found.error * _size(question, found.value), fair, found.value
     return (*fields, found.method), Status.of([finite("premium", premium), *found.checks])
 
@@ -214,9 +227,8 @@ def _premium(question: Question, duration: Array, solver: Solver) -> tuple[Array
 
 def _root(question: Question, solver: Solver) -> tuple[Array, Status]:
     """The premium at which the reserve is zero, where the reserve is not linear in it."""
-    policy, job, zero = question.policy, Job(Wanted.RESERVE, solver), jnp.zeros(())
-    question.policy._checks(question.basis)
-    units = Terms(Schedule(policy, question.t), question.basis).units
+    policy, job = question.policy, Job(Wanted.RESERVE, solver)
+    units = outline(question).units
     fixed, priced = (
         largest_size(
             jnp.array([x for k, x in units.items() if policy._groups()[k].is_priced == kind])
@@ -227,14 +239,14 @@ def _root(question: Question, solver: Solver) -> tuple[Array, Status]:
 
     def gain(x: Array) -> tuple[Array, Status]:
         asked = question._replace(premium=unit * x)
-        found, payments = valuation(asked, zero, job)
+        found, payments = valuation(asked, jnp.zeros(()), job)
         # Closer to zero than this, the reserve is the solver's noise.
         is_zero = jnp.abs(found.value) <= 1e-3 * question.tolerance * _size(asked, payments)
         status = Status.of([*found.checks, income_check(policy._balance(payments)[1])])
         return jnp.where(status.ok, jnp.where(is_zero, 0.0, -found.value), jnp.nan), status
 
     def equations(question: Question, premium: Array) -> Array:
-        return valuation(question._replace(premium=premium[0]), zero, job)[0].value[None]
+        return valuation(question._replace(premium=premium[0]), jnp.zeros(()), job)[0].value[None]
 
     root, is_found, status = find_root(gain, 0.0, 1e-14, 60)
     message = "No premium makes the reserve zero; the search ended at {0}. Check each ByReserve."

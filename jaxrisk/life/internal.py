@@ -3,14 +3,17 @@
 from jaxrisk.life._arguments import as_tolerance, place_of
 from jaxrisk.life._methods.duration.solve import duration_check, stay_checks
 from jaxrisk.life._model.basis import Transition, intensity_name, states_of
-from jaxrisk.life._model.durations import has_duration, parts_of_kind
-from jaxrisk.life._model.flows import Flow, Measure, Timing, replaced
+from jaxrisk.life._model.durations import has_duration
+from jaxrisk.life._model.flows import Flow, Measure, Payment, Timing, replaced
 from jaxrisk.life._model.intensities import ByDuration, Insured, as_intensity
 from jaxrisk.life._model.interest import AbstractInterest
+from jaxrisk.life._model.policy import GROUPS
 from jaxrisk.life._model.timeline import TIE, Coefficient, Timeline
-from jaxrisk.life._reserve_curve import ReserveCurve, solved_reserves
+from jaxrisk.life._reserve_curve import solved_reserves
+from jaxrisk.life._reserves import solve_reserve
 
 __all__ = [
+    "GROUPS",
     "TIE",
     "AbstractInterest",
     "ByDuration",
@@ -18,7 +21,7 @@ __all__ = [
     "Flow",
     "Insured",
     "Measure",
-    "ReserveCurve",
+    "Payment",
     "Timeline",
     "Timing",
     "Transition",
@@ -27,9 +30,9 @@ __all__ = [
     "duration_check",
     "has_duration",
     "intensity_name",
-    "parts_of_kind",
     "place_of",
     "replaced",
+    "solve_reserve",
     "solved_reserves",
     "states_of",
     "stay_checks",

@@ -97,8 +97,9 @@ def cash_flows(
     flows = life.cash_flows(policy, basis, premium=premium)
     ax, bars, names = _draw.canvas(ax, "Policy year", "Expected payments"), [], []
     above = below = 0.0
+    signs = policy._factors(1.0)
     for name, payment in policy._payments().items():
-        flow = np.asarray(flows[name]) * (-1 if name.startswith("premiums") else 1)
+        flow = np.asarray(flows[name]) * signs[name]
         bars.append(ax.bar(np.arange(len(flow)) + 1, flow, bottom=np.where(flow < 0, below, above)))
         above, below = above + np.maximum(flow, 0), below + np.minimum(flow, 0)
         names.append(f"{name}: {type(payment).__name__}")

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrisk._core.checks import Check, Status, accurate, nan_unless, raise_failure
-from jaxrisk._jax.tracers import distinct_arrays, is_traced, jit_sharing
+from jaxrisk._jax.compiling import jit_sharing
+from jaxrisk._jax.tracers import distinct_arrays, is_traced
 from jaxrisk._numerics.escalation import Attempt, escalate
 from jaxrisk.ruin._methods.base import Method, Points, Reading
 from jaxrisk.ruin._methods.select import select

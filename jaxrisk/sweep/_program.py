@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.stages import Traced
+
+from jaxrisk._jax.programs import Literal
 
 
 def largest_array(traced: Traced) -> int:

@@ -9,11 +9,13 @@ from jaxtyping import Array
 from jaxrisk import life
 from jaxrisk._core.arrays import as_float
 from jaxrisk.io._limits import require_within
+from jaxrisk.io._model_files import options
 from jaxrisk.io._model_files.fitted import fitted_intensity
 from jaxrisk.io._model_files.schema import (
     FILE,
     Node,
     Reader,
+    among,
     by_column,
     call,
     constant,
@@ -33,7 +35,7 @@ from jaxrisk.io._readers.improvement import read_improvement
 from jaxrisk.io._readers.life_tables import read_life_table
 from jaxrisk.life.internal import states_of
 
-SECTIONS = ("interest", "policy", "transitions", "lives", "exit", "valuation")
+SECTIONS = ("interest", "policy", "transitions", "lives", "exit", "valuation", "technical")
 
 
 def _file(reader: Callable[..., Any], **settings: Reader) -> Reader:
@@ -115,14 +117,27 @@ _INTEREST = kinds(
 _TERMS = dict.fromkeys(["state", "source", "target"], _states) | {
     "frequency": by_column(_frequency)
 }
+_OF_RESERVE = call(options.of_reserve, basis=lambda x: among(x, ["own", "technical"], "basis"))
+
+
+def _size(node: Node, special: dict[str, Reader] | None = None) -> Any:
+    """A number in any of its forms, or a table with a `kind`."""
+    return kinds(special or {"reserve": _OF_RESERVE})(node) if node.has("kind") else number(node)
+
+
+def _factor(node: Node) -> Any:
+    return _size(node, {"free_policy": call(options.free_policy)})
+
+
 _PAYMENTS = list_of(
     kinds(
         {
-            "annuity": call(life.Annuity, **_TERMS, arrears=flag),
-            "insurance": call(life.Insurance, **_TERMS),
-            "endowment": call(life.Endowment, **_TERMS),
+            "annuity": call(life.Annuity, **_TERMS, arrears=flag, rate=_size),
+            "insurance": call(life.Insurance, **_TERMS, amount=_size),
+            "endowment": call(life.Endowment, **_TERMS, amount=_size),
             "reserve_refund": call(life.ReserveRefund, **_TERMS),
             "reserve_fee": call(life.ReserveFee, **_TERMS),
+            "conversion": call(life.Conversion, **_TERMS, factor=_factor),
         }
     )
 )
@@ -164,6 +179,19 @@ class Case(eqx.Module):
     policy: life.Policy
     basis: life.Basis
     valuation: Valuation
+    technical: life.Basis | None = None
+
+    def pricing(self) -> tuple[life.Policy, life.Basis]:
+        """What the premium is set on."""
+        if self.technical is None:
+            return self.policy, self.basis
+        return options.technical_policy(self.policy, self.technical), self.technical
+
+    def contract(self, premium: Any) -> life.Policy:
+        """The policy, with what it reads of the technical basis solved."""
+        if self.technical is None:
+            return self.policy
+        return options.with_technical_reserves(self.policy, self.technical, premium)
 
 
 def read_case(sections: dict[str, Node]) -> Case:
@@ -188,7 +216,31 @@ def read_case(sections: dict[str, Node]) -> Case:
             return life.Exit(**rule).apply(policy, basis, amount)
 
         policy, basis = call(ended, within=_states, durations=_by_state)(sections["exit"])
-    return Case(policy, basis, valuation)
+    technical = _technical(sections["technical"]) if "technical" in sections else None
+    try:
+        options.require_technical(policy, technical)
+    except ValueError as error:
+        raise node.error(str(error)) from None
+    if technical is not None and "exit" in sections:
+        raise node.error("[technical] cannot be combined with [exit]. Write the exit as states.")
+    return Case(policy, basis, valuation, technical)
+
+
+def _technical(node: Node) -> life.Basis:
+    """A second basis, on some of the states of the first."""
+    fields, found = node.fields(*[["interest", "transitions"]] * 2), {}
+    for entry in list_of(lambda x: x.fields(*[["from", "to", "intensity"]] * 2))(
+        fields["transitions"]
+    ):
+        key = state(entry["from"]), state(entry["to"])
+        if key in found:
+            raise entry["to"].error("the transition {}→{} comes twice.".format(*key))
+        found[key] = entry["intensity"]._replace(path="technical." + "→".join(key)).read(intensity)
+    interest = fields["interest"].read(_INTEREST)
+    try:
+        return life.Basis(found, interest)
+    except ValueError as error:
+        raise node.error(str(error)) from None
 
 
 def _set_states(node: Node, states: tuple[str, ...]) -> None:

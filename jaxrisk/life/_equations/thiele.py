@@ -13,7 +13,7 @@ from jaxrisk._core.arrays import divide, folded
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Reader, Terms, total
 from jaxrisk.life._model.basis import Transition
-from jaxrisk.life._model.timeline import Coefficient, Moment
+from jaxrisk.life._model.timeline import TIE, Coefficient, Moment
 
 T = TypeVar("T")
 
@@ -155,10 +155,16 @@ class Reserves:
 
     def slope(self, now: Moment, V: ByName) -> ByName:
         exits = self.certain_exits(now)
-        change = thiele(now, self.closed(now, V, exits), self)
-        return change | {
-            j: jnp.where(total(x.values()) > 0, 0.0, change[j]) for j, x in exits.items()
-        }
+        V = self.closed(now, V, exits)
+        change = thiele(now, V, self)
+        for j, weights in exits.items():
+            weight = restoring = total(weights.values())
+            if self.terms.shares or not self.terms.is_linear:
+                # An exit that refunds the whole reserve leaves it free to move.
+                at_risk = functools.partial(self._at_risk, now, V, j, weights)
+                restoring = self._restoring(at_risk, V[j] - 1e-7 * change[j])[1]
+            change[j] = jnp.where(restoring > 1e-9 * weight, 0.0, change[j])
+        return change
 
     def poles(self, now: Moment, V: ByName) -> dict[str, ByName]:
         """As `certain_exits`, for those whose force is at its pole."""
@@ -207,35 +213,62 @@ class Reserves:
         """With the reserve of each closed state at its limit: that of no sum at risk."""
         order, is_cyclic = self.terms.closing_order()
 
-        def at_risk(j: str, V: ByName, own: Array) -> Array:
-            V = V | {j: own}
-            amounts = self.amounts(self.reader(now, V), V, ((j, k) for k in exits[j]))
-            risks = ((w, amounts[j, k] + V.get(k, 0.0) - own) for k, w in exits[j].items())
-            return total(jnp.where(weight > 0, weight * x, 0.0) for weight, x in risks)
-
         def sweep(V: ByName) -> ByName:
             for j in reversed(order):
-                V = V | {j: V[j] + self._to_root(functools.partial(at_risk, j, V), V[j], exits[j])}
+                V = V | {
+                    j: V[j]
+                    + self._to_root(
+                        functools.partial(self._at_risk, now, V, j, exits[j]), V[j], exits[j]
+                    )
+                }
             return V
 
         is_direct = self.terms.is_linear and not is_cyclic
         count = SWEEPS_OF_A_CIRCLE if is_cyclic else _NEWTON_STEPS
         return sweep(V) if is_direct or not order else fixed_point(sweep, V, count)
 
+    def _at_risk(self, now: Moment, V: ByName, j: str, exits: ByName, own: Array) -> Array:
+        """The sum at risk on the certain exits from j, if it had the values `own`."""
+        V = V | {j: own}
+        amounts = self.amounts(self.reader(now, V), V, ((j, k) for k in exits))
+        risks = ((weight, amounts[j, k] + V.get(k, 0.0) - own) for k, weight in exits.items())
+        return total(jnp.where(weight > 0, weight * x, 0.0) for weight, x in risks)
+
+    def _restoring(self, at_risk: Callable[[Array], Array], own: Array) -> tuple[Array, Array]:
+        """The sum at risk, and how fast it falls as the reserve rises."""
+        if self.terms.is_linear:
+            risk, change = jax.jvp(at_risk, (own,), (jnp.ones_like(own),))
+            return risk, -change.ravel()[0]
+        risk, change = jax.jvp(at_risk, (own,), (self._one_of_money(),))
+        return risk, -self.reserve(change)
+
+    def _one_of_money(self) -> Array:
+        return divide(self.money, jnp.sum(self.money**2)) if self._by_payment else jnp.ones(())
+
     def _to_root(self, at_risk: Callable[[Array], Array], own: Array, exits: ByName) -> Array:
-        """Newton's step in one state's values. A refund in full of no sum at risk moves nothing."""
+        """A step toward no sum at risk, in one state's values. For a linear model it is exact."""
         weight = total(exits.values())
         if self.terms.is_linear and not self.terms.shares:
             return divide(at_risk(own), weight)
-        # The Jacobian is a multiple of the identity, plus one direction for the reserve in money.
-        risk, linear = jax.linearize(at_risk, own)
-        if self.terms.is_linear or not self._by_payment:
-            slope = linear(jnp.ones_like(own))
-            return -divide(risk, slope, jnp.where(jnp.abs(risk) < 1e-13, 0.0, jnp.inf))
-        along = divide(self.money, jnp.sum(self.money**2))
-        slope = self.reserve(linear(along))
-        step = -divide(self.reserve(risk), jnp.where(jnp.abs(slope) > 1e-9 * weight, slope, 0.0))
-        return along * step + divide(risk + linear(along * step), weight)
+        risk, restoring = self._restoring(at_risk, own)
+        if self.terms.is_linear:
+            return divide(risk, restoring, jnp.where(jnp.abs(risk) < 1e-13, 0.0, jnp.inf))
+        # Newton's step for the reserve in money. Where the sum at risk is level, as under a fixed
+        # surrender charge, the reserve goes to zero or doubles. Then the payments' values follow.
+        money, reserve = self.reserve(risk), self.reserve(own)
+        is_level = jnp.abs(restoring) <= 1e-9 * weight
+        far = jnp.where(money * reserve < 0, -reserve, reserve + divide(money, weight))
+        far = jnp.where(jnp.abs(money) > 1e-12 * jnp.abs(reserve), far, 0.0)
+        step = self._one_of_money() * divide(money, jnp.where(is_level, 0.0, restoring), far)
+        rest = divide(at_risk(own + step), weight)
+        return step + rest - self._one_of_money() * self.reserve(rest)
+
+    def before(self, t: Array, V: ByName) -> ByName:
+        """The reserves just before time `t`, from those just after."""
+        clocks = self.terms.schedule.timeline.clocks
+        marks = [clock.mark_at(t, False) for clock in clocks]
+        due = [abs(clock.date(mark) - t) <= TIE for clock, mark in zip(clocks, marks, strict=True)]
+        return self.event(Moment(marks, t), due, V, self.carried(V, {}))[0]
 
 
 def fixed_point(sweep: Callable[[T], T], first: T, count: int) -> T:

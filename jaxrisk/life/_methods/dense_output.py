@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxrisk._core.arrays import within
 from jaxrisk._numerics.time.radau import DEGREE, polynomial, to_values
 
+_GROUP = 32
 _NODES = (1 - np.cos(np.linspace(0, np.pi, DEGREE + 1))) / 2
 
 
@@ -61,20 +62,23 @@ class Pieces(NamedTuple):
 
     def place(self, t: Array) -> Array:
         """Of the piece that holds at `t`."""
-        if len(self.lows) <= 32:
+        if len(self.lows) <= _GROUP:
             return sum((low >= t).astype(int) for low in self.lows)  # pyright: ignore
-        return jnp.searchsorted(-self.lows, -t, side="right")
+        # In two rounds, for one time. Within a user's function, a binary search compiles slowly.
+        groups = jnp.pad(self.lows, (0, -len(self.lows) % _GROUP), constant_values=-np.inf).reshape(-1, _GROUP)
+        group = jnp.sum(groups[1:, 0] >= t)
+        return _GROUP * group + jnp.sum(_row(groups, group) >= t)
 
     def value(self, place: Array, t: Array, *rest: Any) -> Array:
         """At one time. `rest` indexes the polynomial's own axes."""
-        return polynomial(self.powers[place][:, *rest], self._share(place, t))
+        return polynomial(_row(self.powers, place)[:, *rest], self._share(place, t))
 
     def bounded(self, place: Array, t: Array, *rest: Any) -> Array:
         """The same, for a time that rounding may have put just outside the piece."""
-        return polynomial(self.powers[place][:, *rest], within(self._share(place, t), 0, 1))
+        return polynomial(_row(self.powers, place)[:, *rest], within(self._share(place, t), 0, 1))
 
     def _share(self, place: Array, t: Array) -> Array:
-        return (t - self.starts[place]) / self.widths[place]
+        return (t - _row(self.starts, place)) / _row(self.widths, place)
 
     def appended(self, count: Array, more: "Pieces") -> "Pieces":
         """With `more` written from row `count` on."""
@@ -84,3 +88,7 @@ class Pieces(NamedTuple):
             more[:-1],
         )
         return Pieces._make([*rows, self.high])
+
+
+def _row(array: Array, place: Array) -> Array:
+    return array.at[place].get(mode="clip", wrap_negative_indices=False)

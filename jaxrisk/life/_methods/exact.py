@@ -166,7 +166,8 @@ def over_all_dates(step: Turn, first: Progress, most: float) -> Progress:
 
 
 def most_dates(terms: Terms, basis: Basis, without: Container[int] = ()) -> float:
-    """A bound, which is infinite if dates recur and no table ends the life."""
+    """A bound, which is infinite if dates recur and some state has no table to end it."""
     tables = parts_of_kind(basis, LifeTable)
-    years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if tables else math.inf
+    ends = {source for source, _ in terms.certain} >= set(terms.states)
+    years = max(_LONGEST_LIFE, *(x.ages.size for x in tables)) + 2 if ends else math.inf
     return terms.schedule.timeline.most_dates(years, without)

@@ -61,7 +61,7 @@ class Ending(NamedTuple):
             checks.append(Check(self.finished | jnp.isfinite(value), message, place))
         message = (
             "The reserve is not finite at time {0} (age {1}). Look there for an amount that is not "
-            "finite, a function with a pole, or a q of one that is refunded in full or leads round "
+            "finite, a function with a pole, or a q of one that pays more than the reserve or leads round "
             "in a circle."
         )
         checks.append(Check(self.finished, message, place))

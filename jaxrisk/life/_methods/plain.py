@@ -167,11 +167,9 @@ def solve(
 
         # Between tied dates the slope matters only to derivatives, and need not exist.
         is_tied = length <= TIE
-        is_skipped = (
-            is_tied & ~jnp.isfinite(pack(equation.slope(moment(since, old.marks), old.y))).all()
-        )
+        is_skipped = is_tied & ~is_moderate(equation.slope(moment(since, old.marks), old.y))
         marks = timeline.past_birthdays(old.marks, is_skipped)[0]  # So that no NaN is read.
-        y = pack(equation.begin(moment(since, marks), old.y))
+        begun = either(is_skipped, old.y, equation.begin(moment(since, marks), old.y))
         most = MAX_STEPS if integrator.may_be_stiff else 300 + 8 * intervals
         widths = (x / length for x in (old.width, narrowest, widest))
         limits = Limits._make(
@@ -180,16 +178,18 @@ def solve(
         y, powers, report = integrate(
             slope,
             lambda magnitudes: pack(equation.sizes(unpack(magnitudes))),
-            y,
+            pack(begun),
             jnp.where(old.running & ~is_skipped, since, 1.0),
             limits,
             integrator,
         )
         arrives = old.running & (report.reached >= 1)
-        y = equation.end(
-            moment(report.reached, marks), unpack(y + undefined_slope(is_skipped, gap))
-        )
-        ledger = either(arrives & ~is_tied, equation.carried(y, old.ledger), old.ledger)
+        y = unpack(y + undefined_slope(is_skipped, gap))
+        y = either(is_skipped, y, equation.end(moment(report.reached, marks), y))
+        # Over a tie the ledger gains only a derivative, and none of the jump at the last date.
+        before, after = (equation.carried(x, old.ledger) for x in (begun, y))
+        across = jax.tree.map(lambda x, a, b: x + (b - a), old.ledger, before, after)
+        ledger = either(arrives, either(is_tied, across, after), old.ledger)
         due = [flag & arrives for flag in due]
         passed = (timeline.retreat if is_backward else timeline.advance)(old.marks, due)
         y, ledger = equation.event(
@@ -224,6 +224,13 @@ def solve(
 
     end = while_running(interval, first, mode, record_room(equation, 8))
     return end._replace(time=end.reached[1])
+
+
+def is_moderate(slope: Any) -> Array:
+    """Neither NaN nor at a pole."""
+    return functools.reduce(
+        jnp.logical_and, ((abs(x) < 1e10).all() for x in jax.tree.leaves(slope))
+    )
 
 
 def _packing(y: Any, columns: int) -> tuple[Callable[[Any], Array], Callable[[Array], Any]]:

@@ -1,6 +1,5 @@
 """Reserves by the plain route: at one time, at many from one solve, or as a whole curve."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxrisk._core.arrays import either
 from jaxrisk._core.functions import Function
 from jaxrisk._core.undefined import undefined_slope
 from jaxrisk._numerics.time.radau import polynomial
+from jaxrisk.life._equations.terms import ByName, total
 from jaxrisk.life._equations.thiele import Reserves
 from jaxrisk.life._methods import plain
 from jaxrisk.life._methods.dense_output import Pieces
@@ -21,10 +21,12 @@ from jaxrisk.life._methods.interval import CHUNK, Integrator
 from jaxrisk.life._methods.plain import Progress, Settings
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
-from jaxrisk.life._model.timeline import TIE, Moment
+from jaxrisk.life._model.timeline import TIE, Marks, Moment
+
+ON_A_DATE = 1e-12  # For a curve, a time within this of a date is on it.
 
 # From the values of each state, by payment, to what is wanted of them. It is linear.
-Reading = Callable[[dict[str, Array]], Array]
+Reading = Callable[[ByName], Array]
 
 
 def solve(
@@ -89,7 +91,7 @@ def _jumps(function: Function, pieces: Pieces) -> Array:
     return jnp.any(jax.vmap(in_piece)(places) & (places < pieces.used()))
 
 
-def _sides(equation: Reserves, reading: Reading, V: dict[str, Array]) -> list[Array]:
+def _sides(equation: Reserves, reading: Reading, V: ByName) -> list[Array]:
     """The reading of the payments that count on their date, and then of any in arrears."""
     flows = equation.terms.schedule.flows
     arrears = np.array([flows[name].arrears for name in equation.names] or [False])
@@ -97,13 +99,24 @@ def _sides(equation: Reserves, reading: Reading, V: dict[str, Array]) -> list[Ar
     return [reading({j: jnp.where(mask, x, 0.0) for j, x in V.items()}) for mask in masks]
 
 
-def _before_start(equation: Reserves, end: Progress) -> tuple[Pieces, Array]:
-    """The piece that holds at the start itself, and whether its slope is missing."""
-    start = equation.terms.schedule.timeline.start
-    slope = jax.lax.stop_gradient(equation.slope(Moment(end.marks, start), end.y))
-    is_missing = ~jnp.isfinite(jnp.stack(jax.tree.leaves(slope))).all()
-    slope = jax.tree.map(lambda x: jnp.where(is_missing, 0.0, x), slope)
-    return Pieces.line(start, end.y, slope), is_missing
+def _on_date(equation: Reserves, t: Array, marks: Marks, V: ByName) -> tuple[Pieces, Array]:
+    """A piece for the reserves V on a date itself, and whether there is no slope to its left."""
+
+    def slope(marks: Marks) -> ByName:
+        return jax.lax.stop_gradient(equation.slope(Moment(marks, t), V))
+
+    is_missing = ~plain.is_moderate(slope(marks))
+    found = slope(equation.terms.schedule.timeline.past_birthdays(marks, is_missing)[0])
+    found = jax.tree.map(lambda x: jnp.where(plain.is_moderate(found), x, 0.0), found)
+    return Pieces.line(t, V, found), is_missing
+
+
+def _at_term(equation: Reserves) -> Pieces:
+    """The last step's polynomial does not serve: in a closed state it holds the death benefit."""
+    schedule = equation.terms.schedule
+    term, zeros = schedule.policy.term, equation.first()[0]
+    marks = schedule.timeline.marks_around(term)
+    return _on_date(equation, term, marks, equation.before(term, zeros))[0]
 
 
 def at_times(
@@ -124,9 +137,12 @@ def at_times(
     blank = _sides(equation, reading, equation.first()[0])
     seen = [jnp.zeros((len(times), *x.shape)) for x in blank]
     end, jumps = solve(equation, settings, seen, observe)
-    line, is_missing = _before_start(equation, end)
-    start = equation.terms.schedule.timeline.start
-    values = functools.reduce(jnp.add, observe(end.seen, line))
+    start, term = equation.terms.schedule.timeline.start, equation.terms.schedule.policy.term
+    line, is_missing = _on_date(equation, start, end.marks, end.y)
+    first, *rest = observe(end.seen, line)
+    values = total(
+        [either(times >= term - TIE, observe([first], _at_term(equation))[0], first), *rest]
+    )
     undefined = undefined_slope(is_missing & (times <= start + TIE), times - start)
     return (values.T + undefined).T, end, jumps
 
@@ -140,13 +156,24 @@ def curve(
         powers = jnp.stack(_sides(equation, reading, pieces.powers), -1)
         return seen[0].appended(seen[1], pieces._replace(powers=powers)), seen[1] + pieces.used()
 
-    # The first piece is the reserve of zero after the end.
+    def observe_in_term(seen: tuple[Pieces, Array], pieces: Pieces) -> tuple[Pieces, Array]:
+        return observe(
+            seen, pieces._replace(lows=jnp.where(pieces.high > term + TIE, -jnp.inf, pieces.lows))
+        )
+
+    # The first piece is the reserve of zero after the term, and the second that at the term.
+    schedule = equation.terms.schedule
+    term = jax.lax.stop_gradient(schedule.policy.term)
     blank = jnp.stack(_sides(equation, reading, equation.first()[0]), -1)
-    last = Pieces.line(jax.lax.stop_gradient(equation.terms.schedule.timeline.end), blank, blank)
-    rows = jax.tree.map(lambda x: jnp.repeat(x, room + CHUNK, 0), last[:-1])
-    lows = jnp.full(room + CHUNK, -jnp.inf).at[0].set(last.high)
-    end, jumps = solve(
-        equation, settings, (Pieces._make([lows, *rows[1:], last.high]), jnp.ones((), int)), observe
+    rows = jax.tree.map(
+        lambda x: jnp.repeat(x, room + CHUNK, 0), Pieces.line(term, blank, blank)[1:-1]
     )
-    pieces, count = observe(end.seen, _before_start(equation, end)[0])
-    return pieces, end._replace(seen=count), jumps
+    empty = Pieces._make([jnp.full(room + CHUNK, -jnp.inf).at[0].set(term), *rows, term])
+    last = _at_term(equation)._replace(lows=term[None] - 2 * ON_A_DATE)
+    end, jumps = solve(
+        equation, settings, observe((empty, jnp.ones((), int)), last), observe_in_term
+    )
+    pieces, count = observe(
+        end.seen, _on_date(equation, schedule.timeline.start, end.marks, end.y)[0]
+    )
+    return pieces._replace(lows=jax.lax.cummin(pieces.lows)), end._replace(seen=count), jumps

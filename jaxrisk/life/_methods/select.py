@@ -7,6 +7,8 @@
 | exponential | Up to three unknowns, whose rates are constant between dates                      |
 | explicit    | A wide batch of small graphs, at one time and state. It hands stiff members on    |
 | thiele      | Every Markov model. Only it takes `solver=`, and payments that are not linear     |
+
+For probabilities and cash flows, the last row integrates Kolmogorov's equation in place of Thiele's.
 """
 
 import dataclasses
@@ -112,9 +114,7 @@ def valuation(question: Question, duration: Array, job: Job) -> tuple[Valuation,
         )
     else:
         asked = question._replace(t=t.ravel() if t.size > 1 else t.reshape(()))
-        living = [
-            basis.states.index(x) for x in Terms(Schedule(policy, jnp.zeros(())), basis).states
-        ]
+        living = [basis.states.index(x) for x in outline(question).states]
         if t.size > 1 and len(living) <= _FEW_STATES:
             # Under `jit`, calls for the states in turn then share one solve.
             found, payments = _markov(asked._replace(place=jnp.array(living)), job, None)
@@ -135,9 +135,15 @@ def valuation(question: Question, duration: Array, job: Job) -> tuple[Valuation,
     return found._replace(checks=[duration_check(duration), *found.checks]), payments
 
 
+def outline(question: Question) -> Terms:
+    """The terms from issue, for their structure. A mistake in that structure raises."""
+    input_checks(question.policy, question.basis, jnp.zeros(()), question.tolerance)
+    return Terms(Schedule(question.policy, jnp.zeros(())), question.basis)
+
+
 def _exact_method(question: Question, job: Job) -> str | None:
     """These are so cheap that a solve for each time and state beats one with dense output."""
-    terms = Terms(Schedule(question.policy, jnp.zeros(())), question.basis)
+    terms = outline(question)
     timeline = terms.schedule.timeline
     if job.solver or not terms.is_linear or question.curve or timeline.follows_functions:
         return None
@@ -154,7 +160,7 @@ def _attempts(question: Question, job: Job, exact: str | None) -> tuple[Attempt,
     if exact:
         return functools.partial(_by_exponentials, job), None
     solve = functools.partial(_projected if job.is_forward else _by_thiele, job)
-    terms = Terms(Schedule(question.policy, jnp.zeros(())), question.basis)
+    terms = outline(question)
     is_fused = terms.is_linear and len(terms.states) + len(terms.delayed) <= _MOST_EXPLICIT
     is_fused &= question.t.ndim == question.place.ndim == 0 and not (terms.chain or question.curve)
     has_many = len(terms.states) >= _MANY_STATES

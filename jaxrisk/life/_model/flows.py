@@ -4,7 +4,7 @@ import abc
 import copy
 import enum
 import numbers
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
@@ -99,6 +99,14 @@ class Payment(eqx.Module):
         if self._flow().timing is Timing.TRANSITION:
             return replaced(self, sources=tuple(states), targets=tuple(targets))
         return replaced(self, states=tuple(states))
+
+    def _within(self, states: Container[str], transitions: Iterable[Transition]) -> Self | None:
+        """The part that can fall due in a smaller graph, if any."""
+        if (flow := self._flow()).timing is not Timing.TRANSITION:
+            kept = [state for state in flow.states if state in states]
+            return self._on(kept) if kept else None
+        moves = flow.transitions(transitions)
+        return self._on(*map(dict.fromkeys, zip(*moves, strict=True))) if moves else None
 
 
 def as_names(value: Any, name: str) -> tuple[str, ...]:

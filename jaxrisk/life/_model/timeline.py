@@ -24,6 +24,9 @@ from jaxrisk._numerics.breaks import Switches, find_breaks
 
 TIE = 1e-10  # Dates closer than this are one date. In years, it is three milliseconds.
 
+# The rank of a jump in an amount, so that certain deaths on a birthday get the new one.
+BEFORE_BIRTHDAYS = 100
+
 Marks = Sequence[Any]
 
 
@@ -331,7 +334,7 @@ class Timeline:
         jumping = [i for i in range(len(origins)) if function.has_switches(i, without)]
         if not jumping:
             return lambda now: function.at(*arguments(now.time, now.reserve))
-        place = self.add(Breaks(switches, self.start, self.end))
+        place = self.add(Breaks(switches, self.start, self.end), BEFORE_BIRTHDAYS)
 
         def value(now: Moment) -> Array:
             piece = now.marks[place]
