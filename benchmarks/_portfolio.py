@@ -18,14 +18,19 @@ RECOVERY, ANNUITY, SUM_INSURED, FORCE = 0.1, 20_000.0, 50_000.0, math.log(1.03)
 
 
 NUMBERS = SICK, DIE, FORCE
+RATES = [-np.expm1(-a - b * c ** np.arange(0.5, 100)) for a, b, c in (SICK, DIE)]
+
+
+def tables(rates):
+    return [life.LifeTable(ages=np.arange(100), q=q) for q in rates]
 
 
 def with_jaxrisk(age, term, numbers=NUMBERS, tolerance=None):
     sick, die = (life.Makeham(a=a, b=b, c=c) for a, b, c in numbers[:2])
-    return _premium(age, term, sick, die, numbers[2], tolerance)
+    return premium(age, term, sick, die, numbers[2], tolerance)
 
 
-def _premium(age, term, sick, die, force, tolerance=None):
+def premium(age, term, sick, die, force, tolerance=None):
     intensities = {
         ("active", "disabled"): sick,
         ("disabled", "active"): life.Scaled(sick, factor=RECOVERY),
@@ -69,14 +74,14 @@ def with_scipy(ages, terms, tolerance):
     return np.array([premium(age, term) for age, term in zip(ages, terms, strict=True)])
 
 
-@jax.jit
-def with_diffrax(ages, terms, tolerance):
+@functools.partial(jax.jit, static_argnums=3)
+def with_diffrax(ages, terms, tolerance, solver=diffrax.Tsit5):
     def premium(age, term):
         equation = diffrax.ODETerm(lambda x, y, _: jnp.stack(thiele(x, y, jnp.exp)))
         steps = diffrax.PIDController(rtol=tolerance, atol=tolerance)
         (y,) = diffrax.diffeqsolve(
             equation,
-            diffrax.Tsit5(),
+            solver(),
             age + term,
             age,
             None,
@@ -195,7 +200,13 @@ def jobs():
         Way(
             "SciPy DOP853 loop", lambda x: with_scipy(*few, x), tolerances, 2000, LOOPED / POLICIES
         ),
-        Way("vmap of adaptive diffrax", lambda x: with_diffrax(*everyone, x), tolerances, 10),
+        Way("vmap of diffrax's Tsit5", lambda x: with_diffrax(*everyone, x), tolerances, 10),
+        Way(
+            "vmap of diffrax's Dopri8",
+            lambda x: with_diffrax(*everyone, x, diffrax.Dopri8),
+            tolerances,
+            10,
+        ),
         Way("jact, monthly steps", lambda x: _jact(x)(*sample), [12], 500, LOOPED / POLICIES),
         Way("Compiled kernel (numba)", lambda x: _kernel()(ages, terms, x), range(2, 20), 0.5),
     ]
@@ -210,9 +221,8 @@ def gradient_costs():
         return jax.vmap(with_jaxrisk, (0, 0, None))(ages, terms, numbers).sum()
 
     def on_tables(rates, ages, terms):
-        tables = [life.LifeTable(ages=np.arange(100), q=q) for q in rates]
-        return jax.vmap(lambda *row: _premium(*row, *tables, FORCE))(ages, terms).sum()
+        return jax.vmap(lambda *row: premium(*row, *tables(rates), FORCE))(ages, terms).sum()
 
-    rates = [-jnp.expm1(-a - b * c ** jnp.arange(0.5, 100)) for a, b, c in (SICK, DIE)]
+    rates = [jnp.asarray(q) for q in RATES]
     yield "20,000 three-state premiums, 7 parameters", on_laws, (numbers, *everyone)
     yield "The same on two yearly tables, 200 parameters", on_tables, (rates, *everyone)

@@ -48,6 +48,17 @@ def with_numpy(ages, terms):
     return (1e5 * outgo / (income / 12))[np.argsort(order)]
 
 
+def with_columns(ages, terms):
+    """Commutation columns, as a careful user would write them. They need whole ages and terms."""
+    force = -np.log1p(-Q)
+    decay = force + FORCE
+    alive = np.exp(np.append(0, -np.cumsum(decay)))[:-1]
+    claims = alive * force / decay * -np.expm1(-decay)
+    paid = alive * np.expm1(-decay) / np.expm1(-decay / 12) / 12
+    outgo, income = (np.append(np.cumsum(x[::-1])[::-1], 0) for x in (claims, paid))
+    return 1e5 * (outgo[ages] - outgo[ages + terms]) / (income[ages] - income[ages + terms])
+
+
 def by_quadrature(age, term):
     times, weights = np.polynomial.legendre.leggauss(8)
     times, years = (np.arange(term)[:, None] + (times + 1) / 2), np.arange(term + 1)
@@ -63,6 +74,7 @@ def jobs():
     ways = [
         Way("jaxrisk", lambda _: run(flat, *everyone)),
         Way("NumPy projection", lambda _: with_numpy(ages, terms), target=3),
+        Way("NumPy commutation columns", lambda _: with_columns(ages, terms)),
     ]
     exact = np.array([by_quadrature(*row) for row in zip(ages[:200], terms[:200], strict=True)])
     yield Job("100,000 monthly premiums on a table", 1e-8, relative_to(exact), ways)

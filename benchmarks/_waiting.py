@@ -32,6 +32,11 @@ import jax
 x, claims = 100.0, dist.LogNormal(mu=0, sigma=1)
 f = lambda rate: aggregate.CompoundPoisson(rate=rate, claims=claims).quantile(0.995)
 """
+_TABLES = f"""import sys; sys.path.insert(0, {os.path.dirname(__file__)!r})
+import jax, _portfolio
+_, total, arguments = list(_portfolio.gradient_costs())[1]
+jax.block_until_ready(jax.jit(jax.grad(total))(*arguments))
+"""
 # Each model's code, and the targets for its value and its gradient.
 _MODELS = {
     "A premium": (_LIFE, 2, 4),
@@ -66,6 +71,7 @@ def rows():
     for name, (code, most, with_gradient) in _MODELS.items():
         yield row(name, _fresh(code + "f(x)"), most)
         yield row("Its gradient", _fresh(code + "jax.grad(f)(x)"), with_gradient)
+    yield row("The gradient of 20,000 premiums in two tables", _fresh(_TABLES), 3)
     with tempfile.TemporaryDirectory() as folder:
         _fresh(_COMMAND.format(["new", "ruin", folder]))
         for name, most in ("`jaxrisk run` of the ruin starter", 5), ("Again, with its cache", 2):

@@ -14,6 +14,7 @@ os.environ["JAX_ENABLE_X64"] = "1"
 
 import _duration
 import _growth
+import _life_methods
 import _long_sweep
 import _portfolio
 import _quantile
@@ -76,6 +77,7 @@ def gradients():
 _WAYS = "Way | Warm | Error | Times jaxrisk's | Target | First call"
 SECTIONS = {
     "life": (lambda: peers([_portfolio, _table, _duration], "life-peers.png"), _WAYS),
+    "methods": (_life_methods.rows, "Work | Method | A policy | Gain | Target | First call"),
     "ruin": (lambda: peers([_ruin, _quantile], "ruin-peers.png"), _WAYS),
     "scenarios": (_ruin_sweeps.times, "Work | A scenario | Ratio | First batch"),
     "memory": (_ruin_sweeps.memory, "Job | Time, with compiling | Peak memory"),

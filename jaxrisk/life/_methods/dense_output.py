@@ -65,7 +65,9 @@ class Pieces(NamedTuple):
         if len(self.lows) <= _GROUP:
             return sum((low >= t).astype(int) for low in self.lows)  # pyright: ignore
         # In two rounds, for one time. Within a user's function, a binary search compiles slowly.
-        groups = jnp.pad(self.lows, (0, -len(self.lows) % _GROUP), constant_values=-np.inf).reshape(-1, _GROUP)
+        groups = jnp.pad(self.lows, (0, -len(self.lows) % _GROUP), constant_values=-np.inf).reshape(
+            -1, _GROUP
+        )
         group = jnp.sum(groups[1:, 0] >= t)
         return _GROUP * group + jnp.sum(_row(groups, group) >= t)
 
