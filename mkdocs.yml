@@ -28,7 +28,7 @@ nav:
   - index.md
   - conventions.md
   - accuracy.md
-  - Life: [life.md, life-duration.md, present-value.md]
+  - Life: [life.md, life-options.md, life-duration.md, present-value.md]
   - Claims and ruin:
       [distributions.md, ruin.md, ruin-asymptotics.md, perpetuity.md, simulation.md, aggregate.md]
   - Studies: [calibration.md, sensitivities.md, sweeps.md, plots.md]

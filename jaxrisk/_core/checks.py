@@ -5,7 +5,10 @@ its input and its error estimate. Nothing in it raises on a number or calls the 
 compiles the core and turns the status into one of the two kinds of failure.
 """
 
+import contextvars
 import functools
+import inspect
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
 
@@ -102,6 +105,19 @@ class Status(eqx.Module):
             # Not str.format: messages quote users' names, which may hold braces.
             text = text.replace(f"{{{position}}}", f"{value:.8g}")
         return text
+
+
+SLIPS_ARE_QUIET = contextvars.ContextVar("slips_are_quiet", default=False)
+
+
+def warn_of_slip(message: str) -> None:
+    """For a number that can be solved for but was probably not meant, at the user's own line."""
+    if SLIPS_ARE_QUIET.get():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxrisk.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def finite(name: str, value: Array) -> Check:

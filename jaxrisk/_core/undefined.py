@@ -14,7 +14,7 @@ from jaxrisk._jax.jacobians import moving_tangents
 T = TypeVar("T")
 
 
-def undefined_slope(applies: ArrayLike, inputs: Any) -> Array:
+def undefined_derivative(applies: ArrayLike, inputs: Any) -> Array:
     """Zeros shaped like `applies`. Where it holds, their derivative in `inputs` is NaN."""
     return _zero(False, jnp.asarray(applies), _floats(inputs))
 
@@ -35,7 +35,7 @@ def with_infinities(value: Array, inputs: Any) -> Array:
 
 def without_derivative(result: T, inputs: Any) -> T:
     """`result`, whose derivative in `inputs` is not known."""
-    zero = undefined_slope(True, inputs)
+    zero = undefined_derivative(True, inputs)
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) + zero if is_float(x) else x, result)
 
 
@@ -57,11 +57,11 @@ def _zero_jvp(is_final: bool, primals: Any, tangents: Any) -> tuple[Array, Array
     point = jnp.where(jnp.isfinite(point), point, 0.0)
     # This factor is one. It moves with the inputs, which makes the second derivative NaN too.
     shift = point - jax.lax.stop_gradient(point)
-    moved = spoiled(True, ravel_pytree(moving)[0] * (1 + shift + shift.sum()), spares=True)
-    return _zero(is_final, *primals), spoiled(primals[0], moved.sum(), spares=is_final)
+    moved = nan_tangent(True, ravel_pytree(moving)[0] * (1 + shift + shift.sum()), spares=True)
+    return _zero(is_final, *primals), nan_tangent(primals[0], moved.sum(), spares=is_final)
 
 
-def spoiled(applies: ArrayLike, tangent: Array, *, spares: bool = False) -> Array:
+def nan_tangent(applies: ArrayLike, tangent: Array, *, spares: bool = False) -> Array:
     """NaN where it `applies` and `tangent` is not zero, and otherwise zero.
 
     The transpose is NaN wherever it `applies`, or, if it `spares`, only for a cotangent that is not

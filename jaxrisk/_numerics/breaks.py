@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxrisk._core.arrays import divide
-from jaxrisk._core.undefined import spoiled
+from jaxrisk._core.undefined import nan_tangent
 from jaxrisk._jax.jacobians import moving_tangents
 from jaxrisk._numerics.implicit import explicit
 
@@ -114,7 +114,7 @@ def _parting(switches: Switches, points: Array, causes: Array, step: Array) -> A
             # A gap that grows away from the root comes from rounding in x, and parts nothing.
             return (gaps(x) > gaps(x + 100 * reach) / 2) & is_root[cause]
 
-        marked = spoiled(jax.vmap(parts)(points, causes), ravel_pytree(moving)[0])
+        marked = nan_tangent(jax.vmap(parts)(points, causes), ravel_pytree(moving)[0])
         return zeros(*primals), marked.sum(axis=1)
 
     return zeros(leaves, points, causes, step)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrisk._core.arrays import require_count, require_tolerance
 from jaxrisk._core.checks import Check, Status, nan_unless, raise_failure
-from jaxrisk._core.undefined import undefined_slope, without_derivative
+from jaxrisk._core.undefined import undefined_derivative, without_derivative
 from jaxrisk._display import text_table
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk._numerics.implicit import as_root, explicit
@@ -194,7 +194,7 @@ def fit(
     covariance = verdict.covariance if likelihood or isinstance(loss, Likelihood) else None
     if traced:
         z = as_root(lambda f, z: jax.grad(lambda z: f(z))(z), moving, z)
-        z += undefined_slope(verdict.is_flat, moving)
+        z += undefined_derivative(verdict.is_flat, moving)
         found = ranges.point(z), moving(z), without_derivative(covariance, moving)
         estimates, value, covariance = nan_unless(status.ok, found, moving)
         history = without_derivative(history, moving)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxrisk._core.arrays import as_float, finite_part
 from jaxrisk._core.checks import Check, Status, checked
 from jaxrisk._core.functions import Function, evaluate
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk.distributions import Law
 from jaxrisk.distributions.internal import require_law
@@ -103,7 +103,7 @@ def _of_events(data: EventLikelihood, intensity: Any) -> tuple[Array, Status]:
     logs = jnp.log(jnp.where(expected > 0, expected, 1.0))
     terms = expected - events * logs + gammaln(events + 1)
     # A zero that cannot be raised has no slope. Through the rates, that reaches a fit too.
-    by_row = jax.vmap(undefined_slope)
+    by_row = jax.vmap(undefined_derivative)
     zeros = by_row(expected == 0, events) + by_row(is_unread, exposures)
     return terms.sum() + zeros.sum() * (1 + rates.sum()), Status.of(checks)
 

@@ -19,8 +19,9 @@ from jaxrisk.life.internal import (
     Timeline,
     as_tolerance,
     duration_check,
+    model_checks,
     solve_reserve,
-    stay_checks,
+    window,
 )
 from jaxrisk.sensitivity.internal import apply_all
 
@@ -28,12 +29,16 @@ Change = Callable[[life.Basis], life.Basis]
 
 
 def check(case: Case) -> Status:
-    policy, now = case.policy, case.valuation
-    tolerance = as_tolerance(now.tolerance, policy, case.basis)
-    checks = stay_checks(policy, as_of(case.basis, now.t), now.t, tolerance)
+    now, basis = case.valuation, as_of(case.basis, case.valuation.t)
+    policy, t, _, checks = window(case.policy, basis, now.t)
+    tolerance = as_tolerance(now.tolerance, policy, basis)
+    place = basis.states.index(now.state or policy.state)
+    checks += model_checks(policy, basis, t, tolerance, place)
     checks.append(duration_check(now.duration))
     if _needs_premium(case) or case.technical is not None:
-        checks += stay_checks(*case.pricing(), jnp.zeros(()), tolerance)
+        priced, basis = case.pricing()
+        priced, t, _, more = window(priced, basis, jnp.zeros(()))
+        checks += more + model_checks(priced, basis, t, tolerance, basis.states.index(policy.state))
     return Status.of(checks)
 
 
@@ -123,8 +128,13 @@ class _ParallelShift(AbstractInterest):
     shift: Array
 
     def _force(self, timeline: Timeline) -> Coefficient:
-        shifted = eqx.tree_at(_rates, self.interest, replace_fn=lambda x: x + self.shift)
-        return shifted._force(timeline)
+        return self._shifted()._force(timeline)
+
+    def _until_issue(self, t: Array) -> Array:
+        return self._shifted()._until_issue(t)
+
+    def _shifted(self) -> AbstractInterest:
+        return eqx.tree_at(_rates, self.interest, replace_fn=lambda x: x + self.shift)
 
     def _checks(self, start: Array, end: Array) -> list[Check]:
         return self.interest._checks(start, end)

@@ -66,7 +66,7 @@ class Exit(eqx.Module):
         groups = {g: tuple(filter(None, map(kept, getattr(policy, g)))) for g in GROUPS}
         if amount is not None:
             outside = [state for state in stopped.states if state not in inside]
-            groups["benefits"] += (kept(Insurance(inside, outside, amount)),)
+            groups["benefits"] += tuple(filter(None, [kept(Insurance(inside, outside, amount))]))
         return replaced(policy, **groups), stopped
 
     def cdf(

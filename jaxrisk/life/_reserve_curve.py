@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._core.arrays import as_float, divide, require_count
 from jaxrisk._core.checks import Check, Status, checked, finite
 from jaxrisk._core.names import require_known
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.jacobians import Attempt, with_jacobian
 from jaxrisk._jax.loops import Mode
 from jaxrisk._numerics.time.radau import DEGREE
@@ -261,7 +261,7 @@ def with_moving_dates(curve: ReserveCurve, policy: Policy) -> ReserveCurve:
         mean = divide(sum(moves, jnp.zeros(())), count)
         # Two jumps on one date have a derivative only while they move together.
         apart = [jnp.where(x, move - mean, 0.0) for x, move in zip(owners, moves, strict=True)]
-        lows += mean + undefined_slope(True, jnp.where(count > 1, jnp.stack(apart), 0.0))
+        lows += mean + undefined_derivative(True, jnp.where(count > 1, jnp.stack(apart), 0.0))
     return eqx.tree_at(lambda x: x._pieces.lows, curve, lows)
 
 

@@ -25,6 +25,7 @@ from jaxrisk.life._arguments import (
 )
 from jaxrisk.life._equations.schedule import largest_size
 from jaxrisk.life._equations.terms import total
+from jaxrisk.life._horizon import window
 from jaxrisk.life._methods.markov import METHODS
 from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, outline, valuation
 from jaxrisk.life._model.basis import Basis
@@ -85,7 +86,8 @@ def reserve(
     """The expected present value at `t` of benefits and expenses, less `premium` times premiums.
 
     It solves Thiele's equation, dV_j/dt = δ V_j - b_j - Σ_k μ_jk (b_jk + V_k - V_j), and includes
-    the advance payments and endowments due at `t`. `duration` is the time already spent in `state`,
+    the advance payments and endowments due at `t`. A negative `t` is before issue.
+    `duration` is the time already spent in `state`,
     and the result has the broadcast shape of it and `t`. `state` is by default the state at issue;
     a list of states adds a last axis. `tolerance` is relative to the sum of the payments' values,
     without their signs: by default 1e-8, or 1e-7 with duration or a `ByReserve`. `solver` replaces
@@ -183,8 +185,10 @@ def _arguments(
 def _report(
     question: Question, duration: Array, solver: Solver, with_root: bool
 ) -> tuple[tuple[Any, ...], Status]:
+    question, discount, checks = _in_window(question)
     policy, premium = question.policy, question.premium
     found, _ = valuation(question, duration, Job(Wanted.PAYMENTS, solver))
+    found = found._replace(value={name: discount * x for name, x in found.value.items()})
     outgo, income = (jnp.broadcast_to(x, found.error.shape) for x in policy._balance(found.value))
     if not parts_of_kind(question, ByReserve):
         fair = divide(outgo, income, jnp.nan)
@@ -199,7 +203,17 @@ def _report(
     else:
         fair = jnp.full_like(outgo, jnp.nan)
     fields = outgo - premium * income, found.error * _size(question, found.value), fair, found.value
-    return (*fields, found.method), Status.of([finite("premium", premium), *found.checks])
+    return (*fields, found.method), Status.of([*checks, *found.checks])
+
+
+def _in_window(question: Question) -> tuple[Question, Array, list[Check]]:
+    policy, t, discount, checks = window(*question[:3])
+    discount = discount[..., None] if question.place.ndim else discount
+    return (
+        question._replace(policy=policy, t=t),
+        discount,
+        [finite("premium", question.premium), *checks],
+    )
 
 
 def _size(question: Question, payments: dict[str, Array]) -> Array:
@@ -210,19 +224,20 @@ def _size(question: Question, payments: dict[str, Array]) -> Array:
 
 @checked
 def _reserve(question: Question, duration: Array, solver: Solver) -> tuple[Array, Status]:
-    checks = [finite("premium", question.premium)]
+    question, discount, checks = _in_window(question)
     found, _ = valuation(question, duration, Job(Wanted.RESERVE, solver))
-    return found.value, Status.of(checks + found.checks)
+    return discount * found.value, Status.of(checks + found.checks)
 
 
 @checked
 def _premium(question: Question, duration: Array, solver: Solver) -> tuple[Array, Status]:
     require_premiums(question.policy)
+    question, _, checks = _in_window(question)
     if parts_of_kind(question, ByReserve):
         return _root(question, solver)
     found, payments = valuation(question, duration, Job(Wanted.PREMIUM, solver))
     income = question.policy._balance(payments)[1]
-    return found.value, Status.of([*found.checks, income_check(income)])
+    return found.value, Status.of([*checks, *found.checks, income_check(income)])
 
 
 def _root(question: Question, solver: Solver) -> tuple[Array, Status]:

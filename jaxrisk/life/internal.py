@@ -1,7 +1,8 @@
 """What the other packages of jaxrisk use of this one. It is not public, and may change."""
 
 from jaxrisk.life._arguments import as_tolerance, place_of
-from jaxrisk.life._methods.duration.solve import duration_check, stay_checks
+from jaxrisk.life._horizon import window
+from jaxrisk.life._methods.duration.solve import duration_check, model_checks
 from jaxrisk.life._model.basis import Transition, intensity_name, states_of
 from jaxrisk.life._model.durations import has_duration
 from jaxrisk.life._model.flows import Flow, Measure, Payment, Timing, replaced
@@ -30,10 +31,11 @@ __all__ = [
     "duration_check",
     "has_duration",
     "intensity_name",
+    "model_checks",
     "place_of",
     "replaced",
     "solve_reserve",
     "solved_reserves",
     "states_of",
-    "stay_checks",
+    "window",
 ]

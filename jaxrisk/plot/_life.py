@@ -10,16 +10,21 @@ from matplotlib.axes import Axes
 
 from jaxrisk import life
 from jaxrisk._core.checks import Status
-from jaxrisk.life.internal import stay_checks
+from jaxrisk.life.internal import model_checks, window
 from jaxrisk.plot import _draw
 
 _TIME = "Years since issue"
 
 
+def _finite(policy: life.Policy, basis: life.Basis) -> life.Policy:
+    """A whole life is drawn for as long as its payments have a value."""
+    return window(policy, basis, jnp.zeros(())).policy if policy.term == np.inf else policy
+
+
 def _times(policy: life.Policy, basis: life.Basis, count: int) -> np.ndarray:
     """Over the term, but not past the close of a table, where nobody is left to hold a reserve."""
     times = np.linspace(0.0, float(policy.term), count)
-    check = jax.vmap(lambda t: Status.of(stay_checks(policy, basis, t, jnp.ones(()))).ok)
+    check = jax.vmap(lambda t: Status.of(model_checks(policy, basis, t, jnp.ones(()))).ok)
     is_valid = np.asarray(jax.jit(check)(times))
     return times[is_valid] if is_valid[0] else times
 
@@ -41,6 +46,7 @@ def reserves(
     >>> print(f"{ax.lines[-1].get_ydata()[0]:.4f}")  # At issue, (1 - exp(-0.5)) / 0.05.
     7.8694
     """
+    policy = _finite(policy, basis)
     times = _times(policy, basis, 121)
     names = list(
         basis.states if states is None else [states] if isinstance(states, str) else states
@@ -94,7 +100,7 @@ def cash_flows(
     >>> print(f"{ax.containers[0].datavalues[0]:.4f}")  # In year 1, (1 - exp(-0.02)) / 0.02.
     0.9901
     """
-    flows = life.cash_flows(policy, basis, premium=premium)
+    flows = life.cash_flows(_finite(policy, basis), basis, premium=premium)
     ax, bars, names = _draw.canvas(ax, "Policy year", "Expected payments"), [], []
     above = below = 0.0
     signs = policy._factors(1.0)

@@ -16,9 +16,9 @@ from jaxrisk.life.internal import (
     Insured,
     Transition,
     duration_check,
+    model_checks,
     place_of,
     solved_reserves,
-    stay_checks,
 )
 from jaxrisk.simulate._life_path import Contract
 from jaxrisk.simulate._sampling import (
@@ -158,7 +158,7 @@ def _simulate(
 ) -> tuple[Histories, Status]:
     require_scalar(duration, "duration")
     checks = [finite("t", t), finite("premium", premium), duration_check(duration)]
-    checks += stay_checks(policy, basis, t, jnp.ones(()))
+    checks += model_checks(policy, basis, t, jnp.ones(()), place)
     message = "at has {0}; give times from t, {1}, to the term, {2}."
     inside = (at >= t - TIE) & (at <= policy.term + TIE)
     checks.append(Check(inside, message, (at, t, policy.term)))

@@ -150,8 +150,8 @@ class Contract:
         for x, _ in self.annuities:
             own = [until(terms.start_of(x), now.time), until(terms.end_of(x, term, now), now.time)]
             own += [until(u, now.duration) for u in (x.waiting, x.max_duration) if u is not None]
-            if x.frequency:
-                own.append(until_multiple(now.time - terms.start_of(x), x.frequency))
+            if x.frequency or x.escalation is not None:
+                own.append(until_multiple(now.time - terms.start_of(x), x.frequency or 1))
             waits.append(jnp.where(self._in(path.state, x.states), _least(own), jnp.inf))
         for x, _ in self.payments:
             if x.at is not None:

@@ -69,7 +69,7 @@ def _from_table(table: life.LifeTable, now: Now) -> Array:
     q, passed = cell(table.q, jnp.floor(age) - table.ages[0]), age % 1
     if table.select is not None and table.select_ages is not None:
         own = table.select[(jnp.floor(now.age + TIE) - table.select_ages[0]).astype(int)]
-        early = now.time < own.size
+        early = now.time < table._period(now.age)
         q, passed = jnp.where(early, cell(own, now.time), q), jnp.where(early, now.time % 1, passed)
     found = -jnp.log1p(-q) if table.fractional == "constant_force" else q / (1 - passed * q)
     # The checks on the input allow an empty cell only after the table has closed.
@@ -130,7 +130,11 @@ def size(amount: Any, now: Now) -> Array:
 
 def paid(flow: Flow, now: Now) -> Array:
     """In money."""
-    return size(flow.size, now) * (now.reserve if flow.measure is Measure.SHARE else 1.0)  # pyright: ignore
+    amount = size(flow.size, now)
+    if flow.escalation is not None:
+        lean = -TIE if flow.arrears else TIE
+        amount *= (1 + flow.escalation) ** jnp.floor(now.time + lean - start_of(flow))
+    return amount * now.reserve if flow.measure is Measure.SHARE else amount  # pyright: ignore
 
 
 def start_of(payment: Flow) -> Array:

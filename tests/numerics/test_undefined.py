@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxrisk._core.undefined import undefined_slope, undefined_where
+from jaxrisk._core.undefined import undefined_derivative, undefined_where
 from tests.strict import assert_same
 
 pytestmark = pytest.mark.quick
@@ -29,12 +29,12 @@ def test_the_second_derivative_is_nan_too():
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
 def test_a_cancellation_does_not_hide_it(jacobian):
     def difference(x):
-        zero = undefined_slope(True, x[0])
+        zero = undefined_derivative(True, x[0])
         return (x[1] + zero) - zero
 
     assert_same(jacobian(difference)(jnp.ones(2)), [np.nan, 1], nan_ok=True)
 
 
 def test_a_missing_input_spoils_nothing_where_it_does_not_apply():
-    slopes = jax.grad(lambda x: x[0] + undefined_slope(False, x))(jnp.array([1.0, np.nan]))
+    slopes = jax.grad(lambda x: x[0] + undefined_derivative(False, x))(jnp.array([1.0, np.nan]))
     assert_same(slopes, [1, 0])

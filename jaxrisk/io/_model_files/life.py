@@ -77,6 +77,7 @@ _INTENSITIES = kinds(
             life.LifeTable,
             **dict.fromkeys(["ages", "q", "select_ages", "select"], numbers),
             fractional=text,
+            past_select=text,
         ),
         "duration_table": call(
             life.DurationTable, **dict.fromkeys(["ages", "durations", "force"], numbers), by=text

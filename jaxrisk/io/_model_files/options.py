@@ -77,7 +77,7 @@ def require_technical(policy: life.Policy, basis: life.Basis | None) -> None:
             continue
         if basis is None:
             raise ValueError(f"{name} needs a second basis. Give it in a section [technical].")
-        if len(states := payment._flow().states) > 1 or states[0] not in basis.states:
+        if len(states := payment._flow().states) > 1 or not set(states) <= set(basis.states):
             raise ValueError(
                 f"{name} reads the technical reserve of {' and '.join(states)}. Give it one "
                 f"state of [technical]: {', '.join(basis.states)}."

@@ -5,11 +5,12 @@ signature, so a key in a file is that function's argument, and `kinds` chooses a
 Nothing in a file is ever executed: it can only name a kind that is listed in the source.
 """
 
+import contextlib
 import dataclasses
 import datetime
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,6 +18,7 @@ import numpy as np
 import polars as pl
 
 from jaxrisk._core.arrays import require_count
+from jaxrisk._core.checks import SLIPS_ARE_QUIET
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import choices, fold, fold_value, quote, suggest
 from jaxrisk.io._tables.dates import read_date
@@ -171,13 +173,25 @@ def call(function: Callable[..., Any], /, **readers: Reader) -> Reader:
         fields = node.fields(known, required)
         arguments = {name: field.read(readers.get(name, number)) for name, field in fields.items()}
         try:
-            return function(**arguments, **({"node": node} if "node" in signature else {}))
+            with _quiet_for_stand_ins(node.context):
+                return function(**arguments, **({"node": node} if "node" in signature else {}))
         except ValueError as error:
             if type(error) is not ValueError:  # It names its place already.
                 raise
             raise node.error(str(error)) from None
 
     return read
+
+
+@contextlib.contextmanager
+def _quiet_for_stand_ins(context: Context) -> Iterator[None]:
+    """The one that stands in for a column is no slip of the user's."""
+    has_stand_ins = any(variable not in context.values for variable in context.variables)
+    token = SLIPS_ARE_QUIET.set(has_stand_ins)
+    try:
+        yield
+    finally:
+        SLIPS_ARE_QUIET.reset(token)
 
 
 def kinds(

@@ -133,13 +133,13 @@ class Projection:
                 amount = jnp.where(jnp.arange(self.years) == jnp.maximum(year, 0), amount, 0.0)
             ledger[name] += amount
 
-        for name, (states, (clock, size, ends_year, _)) in self.terms.dated.items():
-            sizes = (jnp.where(due[clock], self.read(size, now, j, True), 0.0) for j in states)
+        for name, (states, (calendar, size, ends_year, _)) in self.terms.dated.items():
+            sizes = (jnp.where(due[calendar], self.read(size, now, j, True), 0.0) for j in states)
             amount = total(x * p[j] for x, j in zip(sizes, states, strict=True))
-            enter(name, due[clock], amount, ceil(now.time) - 1 if ends_year else floor(now.time))
-        for place, (name, clock) in enumerate(self.terms.settlements.items()):
-            enter(name, due[clock], waiting[place], ceil(now.time) - 1)
-            waiting[place] = jnp.where(due[clock], 0.0, waiting[place])
+            enter(name, due[calendar], amount, ceil(now.time) - 1 if ends_year else floor(now.time))
+        for place, (name, calendar) in enumerate(self.terms.settlements.items()):
+            enter(name, due[calendar], waiting[place], ceil(now.time) - 1)
+            waiting[place] = jnp.where(due[calendar], 0.0, waiting[place])
         if self.anniversary is not None:
             is_date = functools.reduce(jnp.logical_or, due)
             for name, integral in zip(self.continuous, integrals, strict=True):

@@ -1,4 +1,4 @@
-"""When each payment is due, in terms of the clocks of a timeline."""
+"""When each payment is due, in terms of the calendars of a timeline."""
 
 import enum
 import functools
@@ -16,6 +16,7 @@ from jaxrisk.life._model.flows import Flow, Size, Timing
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.timeline import (
+    BEFORE_BIRTHDAYS,
     TIE,
     Coefficient,
     Every,
@@ -40,9 +41,9 @@ class _Rank(enum.IntEnum):
 
 
 class Instalments(NamedTuple):
-    """Sums due when a clock rings. `ends_year` puts an anniversary's in the year that it ends."""
+    """Sums due when a calendar is due. `ends_year` puts an anniversary's in the year that it ends."""
 
-    clock: int
+    calendar: int
     size: Coefficient
     ends_year: bool
     numbers: tuple[Array, Array] | None = None  # Of an annuity's first and last instalment.
@@ -52,7 +53,7 @@ class Schedule:
     """The dates of a policy from time `start` on.
 
     The timeline runs past the term only to settle claims at the end of their period. `last` is
-    the place of the clock that ends it.
+    the place of the calendar that ends it.
     """
 
     def __init__(self, policy: Policy, start: Array, flows: dict[str, Flow] | None = None) -> None:
@@ -66,7 +67,7 @@ class Schedule:
         self.last = self.timeline.add(Once(end), _Rank.END) if ends else self.term
 
     def passing(self, date: Array, key: Hashable = None) -> int:
-        """A clock for a date that ends something, after the payments that are due on it."""
+        """A calendar for a date that ends something, after the payments that are due on it."""
         return self.timeline.add(Once(date, date < self.timeline.start - TIE), _Rank.TERM, key)
 
     def during_term(self, coefficient: Coefficient) -> Coefficient:
@@ -77,12 +78,12 @@ class Schedule:
     def while_in_force(self, payment: Flow, size: Coefficient) -> Coefficient:
         """`size` between the payment's start and stop, and otherwise zero."""
 
-        def clock(date: Array | None, rank: int) -> int | None:
+        def calendar(date: Array | None, rank: int) -> int | None:
             if date is None:
                 return None
             return self.timeline.add(Once(date, date < self.timeline.start - TIE), rank)
 
-        start, stop = clock(payment.start, _Rank.START), clock(payment.stop, _Rank.PAYMENT)
+        start, stop = calendar(payment.start, _Rank.START), calendar(payment.stop, _Rank.PAYMENT)
 
         def windowed(now: Moment) -> Array:
             flags = [] if start is None else [~now.marks[start]]
@@ -123,25 +124,34 @@ class Schedule:
         follow = self.follow(size)
         return lambda now: follow(now) / unit
 
+    def escalated(self, payment: Flow, size: Coefficient) -> Coefficient:
+        """`size`, raised on each anniversary of the payment's start."""
+        if payment.escalation is None:
+            return size
+        origin = 0.0 if payment.start is None else payment.start
+        years = Every(origin, 1, jnp.maximum(ceil(self.timeline.start - origin), 1))
+        calendar, growth = self.timeline.add(years, BEFORE_BIRTHDAYS), jnp.log1p(payment.escalation)
+        return lambda now: size(now) * jnp.exp(growth * (now.marks[calendar] - 1))
+
     def settlement(self, frequency: int) -> int:
-        """The clock at which the claims of each period are paid."""
+        """The calendar at which the claims of each period are paid."""
         periods = Every(0.0, frequency, jnp.maximum(ceil(self.timeline.start, frequency), 1))
         return self.timeline.add(periods, _Rank.SETTLEMENT, ("settlement", frequency))
 
     def anniversaries(self) -> int:
-        """A clock whose mark, less one, is the policy year."""
+        """A calendar whose mark, less one, is the policy year."""
         return self.timeline.add(Every(0.0, 1, floor(self.timeline.start) + 1), _Rank.ANNIVERSARY)
 
     def on_date(self, payment: Flow, unit: Array) -> Instalments:
-        clock = self.term
+        calendar = self.term
         if payment.at is not None:
             due = Once(payment.at, payment.at < self.timeline.start - TIE)
-            clock = self.timeline.add(due, _Rank.PAYMENT)
+            calendar = self.timeline.add(due, _Rank.PAYMENT)
         size, date = (
             _on_date(payment.size, unit),
             self.policy.term if payment.at is None else payment.at,
         )
-        return Instalments(clock, lambda now: size(date, now.reserve), ends_year=True)
+        return Instalments(calendar, lambda now: size(date, now.reserve), ends_year=True)
 
     def instalments(self, annuity: Flow, unit: Array) -> Instalments:
         frequency, rate = annuity.frequency, _on_date(annuity.size, unit)
@@ -158,19 +168,25 @@ class Schedule:
             functools.reduce(jnp.minimum, firsts),
             functools.reduce(jnp.maximum, lasts),
         )
-        clock = self.timeline.add(dates, _Rank.PAYMENT, key)
+        calendar = self.timeline.add(dates, _Rank.PAYMENT, key)
         first, last = self._numbers(annuity)
 
         def size(now: Moment) -> Array:
-            number = now.marks[clock]
+            number = now.marks[calendar]
             # Never another date: a NaN from there would spoil reverse mode, although unused.
             date = (
                 jnp.asarray(dates.origin)
                 + jax.lax.stop_gradient(clamp(number, first, jnp.maximum(first, last))) / frequency
             )
-            return _unless((number < first) | (number > last), rate(date, now.reserve) / frequency)
+            amount = rate(date, now.reserve) / frequency
+            if annuity.escalation is not None:
+                years = jnp.floor(
+                    (jax.lax.stop_gradient(number) - annuity.arrears + 0.5) / frequency
+                )
+                amount *= jnp.exp(jnp.log1p(annuity.escalation) * years)
+            return _unless((number < first) | (number > last), amount)
 
-        return Instalments(clock, size, annuity.arrears, (first, last))
+        return Instalments(calendar, size, annuity.arrears, (first, last))
 
     def _numbers(self, annuity: Flow) -> tuple[Array, Array]:
         """The first and last instalment still due, numbered by periods from the annuity's start."""

@@ -108,7 +108,7 @@ class Terms:
             return
         if flow.measure is Measure.MONEY:
             streams = self.delayed if flow.frequency else self.continuous
-            size = schedule.per_unit(flow.size, self.units[name])
+            size = schedule.escalated(flow, schedule.per_unit(flow.size, self.units[name]))
         else:
             streams = self.shares if flow.measure is Measure.SHARE else self.factors
             size = schedule.follow(flow.size)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import divide, folded
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Reader, Terms, total
 from jaxrisk.life._model.basis import Transition
 from jaxrisk.life._model.timeline import TIE, Coefficient, Moment
@@ -80,9 +80,9 @@ class Reserves:
         money = [factors[name] * unit for name, unit in terms.units.items()]
         self.money, self._by_payment = jnp.array(money or [0.0]), by_payment
         self.columns = len(self.money) if terms.is_linear and by_payment else 1
-        clocks = dict.fromkeys(terms.settlements.values())
+        calendars = dict.fromkeys(terms.settlements.values())
         self._awaiting = {
-            x: terms.add_state(f"awaiting settlement {i + 1}") for i, x in enumerate(clocks)
+            x: terms.add_state(f"awaiting settlement {i + 1}") for i, x in enumerate(calendars)
         }
         self.states = [*terms.states, *(x for names in self._awaiting.values() for x in names)]
 
@@ -182,7 +182,7 @@ class Reserves:
             return V
         new = self.closed(now, V, poles)
         moved = total(jnp.abs(new[j] - V[j]).sum() for j in V) > 1e-9
-        undefined = undefined_slope(moved, (self.terms.schedule.policy.age, now.start))
+        undefined = undefined_derivative(moved, (self.terms.schedule.policy.age, now.start))
         return {j: x + undefined for j, x in new.items()}
 
     def end(self, now: Moment, V: ByName) -> ByName:
@@ -191,12 +191,12 @@ class Reserves:
     def event(self, now: Moment, due: Sequence[Array], V: ByName, after: ByName) -> tuple[Any, Any]:
         """The reserves just before a date, from those just after."""
         V = dict(V)
-        for name, (states, (clock, size, *_)) in self.terms.dated.items():
+        for name, (states, (calendar, size, *_)) in self.terms.dated.items():
             for j in states:
                 amount = size(now._replace(reserve=after.get(j)))
-                V[j] += self._entered(name, jnp.where(due[clock], amount, 0.0))
-        for clock, states in self._awaiting.items():
-            V |= {j: jnp.where(due[clock], 1.0, V[j]) for j in states}
+                V[j] += self._entered(name, jnp.where(due[calendar], amount, 0.0))
+        for calendar, states in self._awaiting.items():
+            V |= {j: jnp.where(due[calendar], 1.0, V[j]) for j in states}
         return V, after
 
     def sizes(self, V: ByName) -> ByName:
@@ -265,9 +265,12 @@ class Reserves:
 
     def before(self, t: Array, V: ByName) -> ByName:
         """The reserves just before time `t`, from those just after."""
-        clocks = self.terms.schedule.timeline.clocks
-        marks = [clock.mark_at(t, False) for clock in clocks]
-        due = [abs(clock.date(mark) - t) <= TIE for clock, mark in zip(clocks, marks, strict=True)]
+        calendars = self.terms.schedule.timeline.calendars
+        marks = [calendar.mark_at(t, False) for calendar in calendars]
+        due = [
+            abs(calendar.date(mark) - t) <= TIE
+            for calendar, mark in zip(calendars, marks, strict=True)
+        ]
         return self.event(Moment(marks, t), due, V, self.carried(V, {}))[0]
 
 

@@ -44,7 +44,7 @@ class Commutation:
         self.birthday = timeline.place_of(BIRTHDAY)
         self._others = [
             place
-            for place in range(len(timeline.clocks))
+            for place in range(len(timeline.calendars))
             if place != self.birthday and place not in periodic
         ]
         self._annuities = {k: due for k, (_, due) in terms.dated.items() if due.numbers}
@@ -53,7 +53,7 @@ class Commutation:
         """Whether the birthdays are the only dates, but for instalments, that go on for ever."""
         if self.birthday is None or not isinstance(self._basis.interest, Interest):
             return False
-        others = (self._timeline.clocks[place] for place in self._others)
+        others = (self._timeline.calendars[place] for place in self._others)
         endless = any(isinstance(x, Every) and not isinstance(x.until, int) for x in others)
         return not (endless or self._terms.shares)
 
@@ -86,7 +86,9 @@ class Commutation:
         barrier = jax.lax.cummin(jnp.where(is_open, _AGES, jnp.arange(_AGES)), reverse=True)
         return Columns(barrier, jnp.cumsum(growth) - growth, *structure.unflatten(list(sums.T)))
 
-    def leap(self, columns: Columns, old: Progress, wanted: Array, allowed: Array) -> Progress:
+    def span_years(
+        self, columns: Columns, old: Progress, wanted: Array, allowed: Array
+    ) -> Progress:
         """From a birthday just passed, to the last before anything else changes.
 
         The marks of the instalments are left behind. `error` gains the factor on the rounding,
@@ -94,7 +96,7 @@ class Commutation:
         """
         assert self.birthday is not None
         now, (p,) = Moment(old.marks, old.time), old.y[0]
-        limits = [self._timeline.clocks[place].date(old.marks[place]) for place in self._others]
+        limits = [self._timeline.calendars[place].date(old.marks[place]) for place in self._others]
         annuities = {name: self._next_instalments(name, now) for name in self._annuities}
         limits += [change for _, _, change in annuities.values()]
         age = jnp.clip(old.marks[self.birthday] - 1, 0, _AGES - 1).astype(jnp.int32)
@@ -111,9 +113,9 @@ class Commutation:
         for column in [*columns.continuous, *(x[0] for x in columns.instalments.values())]:
             whole, part = jax.lax.stop_gradient((_row(column, age), between(column)))
             cancelled = jnp.maximum(cancelled, whole / (jnp.abs(part) + 1e-300))
-        leaps = (years > 0) & (cancelled <= _MOST_CANCELLED)
-        leaps &= old.error + cancelled + years <= allowed
-        years, weight = jnp.where(leaps, years, 0.0), jnp.where(leaps, p, 0.0)
+        spans = (years > 0) & (cancelled <= _MOST_CANCELLED)
+        spans &= old.error + cancelled + years <= allowed
+        years, weight = jnp.where(spans, years, 0.0), jnp.where(spans, p, 0.0)
 
         streams = zip(old.y[1], self._terms.continuous.values(), columns.continuous, strict=True)
         integrals = tuple(y + weight * x.size(now) * between(column) for y, x, column in streams)
@@ -125,24 +127,24 @@ class Commutation:
         return old._replace(
             time=old.time + years,
             marks=marks,
-            y=((jnp.where(leaps, p * kept, p),), integrals),
+            y=((jnp.where(spans, p * kept, p),), integrals),
             ledger=ledger,
-            error=old.error + jnp.where(leaps, cancelled + years, 0.0),
+            error=old.error + jnp.where(spans, cancelled + years, 0.0),
         )
 
     def _clock(self, name: str) -> Every:
-        return self._timeline.clocks[self._annuities[name].clock]  # pyright: ignore
+        return self._timeline.calendars[self._annuities[name].calendar]  # pyright: ignore
 
     def _next_instalments(self, name: str, now: Moment) -> tuple[Array, Array, Array]:
         """Their size, their lag behind the middle of a period, and when they start or stop."""
-        due, clock = self._annuities[name], self._clock(name)
+        due, calendar = self._annuities[name], self._clock(name)
         first, last = jax.lax.stop_gradient(due.numbers)  # pyright: ignore
-        first, period = jnp.maximum(now.marks[due.clock], first), 1 / clock.frequency
-        wait = clock.origin + first * period - now.time
+        first, period = jnp.maximum(now.marks[due.calendar], first), 1 / calendar.frequency
+        wait = calendar.origin + first * period - now.time
         is_paid = (wait <= period + TIE) & (first <= last)
-        change = clock.origin + jnp.where(is_paid, last + 1, first) * period
+        change = calendar.origin + jnp.where(is_paid, last + 1, first) * period
         return (
-            jnp.where(is_paid, due.size(now._replace(marks={due.clock: first})), 0.0),
+            jnp.where(is_paid, due.size(now._replace(marks={due.calendar: first})), 0.0),
             jnp.where(is_paid, wait - period / 2, 0.0),
             jnp.where(first <= last, change, jnp.inf),
         )
@@ -154,8 +156,8 @@ def _forces_by_age(basis: Basis) -> tuple[dict[tuple[str, str], Array], Array]:
     timeline, newborn = Timeline(zero, zero + _AGES), Insured(zero, None, zero, zero + _AGES)
     hazards = {key: hazard(x, newborn, timeline) for key, x in basis.intensities.items()}
     marks = [
-        ages + 1 if place == timeline.place_of(BIRTHDAY) else ages + 1 + clock.until  # pyright: ignore
-        for place, clock in enumerate(timeline.clocks)
+        ages + 1 if place == timeline.place_of(BIRTHDAY) else ages + 1 + calendar.until  # pyright: ignore
+        for place, calendar in enumerate(timeline.calendars)
     ]
     now, is_open, forces = Moment(marks, ages), ages < _AGES - 1, {}
     for key, found in hazards.items():

@@ -33,19 +33,20 @@ _LONGEST_LIFE = 150
 _MOST_DATES = 1024
 _ROUNDING = 2e-16
 
-Turn = Callable[[Progress], Progress]
+Step = Callable[[Progress], Progress]
 
 
 class Exact:
     def __init__(self, equation: Projection, basis: Basis) -> None:
         self.equation, self._schedule, self._basis = equation, equation.terms.schedule, basis
         self._periodic = _periodic(equation.terms)
-        self._leaps = Commutation(equation.terms, basis, self._periodic)
+        self._commutation = Commutation(equation.terms, basis, self._periodic)
 
     @staticmethod
     def accepts(terms: Terms, basis: Basis) -> bool:
         """Given that no rate changes between dates."""
         is_level = not parts_of_kind(terms.schedule.policy, Function)
+        is_level &= all(terms.schedule.flows[name].escalation is None for name in terms.dated)
         return (
             len(terms.states) == 1
             and is_level
@@ -55,42 +56,42 @@ class Exact:
     def solve(self, tolerance: Array, wanted: Array) -> Progress:
         timeline = self._schedule.timeline
         first = first_forward(self.equation, wanted)
-        turn = jax.jit(self._turn)  # Traced once, for both loops.
-        if self._leaps.apply():
+        advance = jax.jit(self._step)  # Traced once, for both loops.
+        if self._commutation.apply():
             is_shared = members((self._schedule.policy, timeline.start, self._basis))
             is_shared = is_shared >= WIDE * members(self._basis)
-            with_leaps = functools.partial(self._with_leaps, turn, tolerance / _ROUNDING / 4)
-            first = jax.lax.cond(is_shared, with_leaps, lambda x: x, first)
+            by_columns = functools.partial(self._by_columns, advance, tolerance / _ROUNDING / 4)
+            first = jax.lax.cond(is_shared, by_columns, lambda x: x, first)
 
         end = over_all_dates(
-            turn, first, most_dates(self.equation.terms, self._basis, self._periodic)
+            advance, first, most_dates(self.equation.terms, self._basis, self._periodic)
         )
         return end._replace(error=_ROUNDING * (end.error + end.steps + 8))
 
-    def _with_leaps(self, turn: Turn, allowed: Array, first: Progress) -> Progress:
+    def _by_columns(self, advance: Step, allowed: Array, first: Progress) -> Progress:
         """Enough turns for the dates other than birthdays, each with a leap if it ends on one."""
-        leaps, clocks = self._leaps, self._schedule.timeline.clocks
-        columns, birthday = leaps.columns(), leaps.birthday
+        spans, calendars = self._commutation, self._schedule.timeline.calendars
+        columns, birthday = spans.columns(), spans.birthday
         assert birthday is not None
 
-        def turn_and_leap(old: Progress) -> Progress:
-            new = turn(old)
+        def step_and_span(old: Progress) -> Progress:
+            new = advance(old)
             wanted = new.running & (new.marks[birthday] > old.marks[birthday])
 
-            def leap(old: Progress) -> Progress:
-                new = leaps.leap(columns, old, wanted, allowed)
-                rings = [jnp.array(False)] * len(clocks)
-                return new._replace(marks=self._catch_up(new.marks, new.time, rings, wanted))
+            def span_years(old: Progress) -> Progress:
+                new = spans.span_years(columns, old, wanted, allowed)
+                are_due = [jnp.array(False)] * len(calendars)
+                return new._replace(marks=self._catch_up(new.marks, new.time, are_due, wanted))
 
-            return jax.lax.cond(in_any_member(wanted), leap, lambda x: x, new)
+            return jax.lax.cond(in_any_member(wanted), span_years, lambda x: x, new)
 
-        others = (x for i, x in enumerate(clocks) if i != birthday and i not in self._periodic)
+        others = (x for i, x in enumerate(calendars) if i != birthday and i not in self._periodic)
         changes = sum(x.most(0) for x in others) + len(self.equation.terms.dated)
-        return repeat_while(lambda x: x.running, turn_and_leap, first, 2 * int(changes) + 1, run=1)
+        return repeat_while(lambda x: x.running, step_and_span, first, 2 * int(changes) + 1, run=1)
 
-    def _turn(self, old: Progress) -> Progress:
+    def _step(self, old: Progress) -> Progress:
         timeline = self._schedule.timeline
-        date, rings = timeline.next_date(old.marks, without=self._periodic)
+        date, are_due = timeline.next_date(old.marks, without=self._periodic)
         equation, now = self.equation, Moment(old.marks, old.time)
         (p, *waiting), integrals = equation.begin(now, old.y)
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
@@ -98,7 +99,7 @@ class Exact:
         growth = stored(growth)
         moves = old.running & jnp.isfinite(growth)
         date = jnp.where(moves, date, old.time)
-        rings, gap = [ring & moves for ring in rings], date - old.time
+        are_due, gap = [is_due & moves for is_due in are_due], date - old.time
 
         interest, exposure = (
             equation.terms.interest(now),
@@ -112,30 +113,30 @@ class Exact:
         integrals = tuple(x + rate * exposure for x, rate in zip(integrals, paid, strict=True))
         y = (p * jnp.exp(growth * gap), *waiting), integrals
 
-        marks = timeline.advance(old.marks, rings)
-        marks = self._catch_up(marks, date, rings, moves)
+        marks = timeline.advance(old.marks, are_due)
+        marks = self._catch_up(marks, date, are_due, moves)
         ledger = old.ledger | {
             name: old.ledger[name] + p * self._instalments(name, now, marks, growth)
             for name, (_, due) in equation.terms.dated.items()
             if due.numbers is not None
         }
-        y, ledger = equation.event(Moment(old.marks, date), rings, y, ledger)
+        y, ledger = equation.event(Moment(old.marks, date), are_due, y, ledger)
         y = jax.tree.map(lambda new, kept: jnp.where(moves, new, kept), y, old.y)
         moves &= jnp.isfinite(y[0][0])
-        ends = rings[self._schedule.last] & moves
+        ends = are_due[self._schedule.last] & moves
         steps, running = old.steps + moves, moves & ~ends
         return Progress(
             date, marks, y, ledger, old.width, steps, old.error, running, old.finished | ends
         )
 
-    def _catch_up(self, marks: Marks, date: Array, rings: list[Array], moves: Array) -> list[Any]:
-        """Passes the instalments up to `date`. At a tie, the clocks' ranks decide."""
+    def _catch_up(self, marks: Marks, date: Array, are_due: list[Array], moves: Array) -> list[Any]:
+        """Passes the instalments up to `date`. At a tie, the calendars' ranks decide."""
         timeline, marks = self._schedule.timeline, list(marks)
         order = timeline.order()
         for place in self._periodic:
-            clock: Any = timeline.clocks[place]
-            goes_later = sum(rings[other] for other in order[: order.index(place)]) > 0
-            since, frequency = jax.lax.stop_gradient(date - clock.origin), clock.frequency
+            calendar: Any = timeline.calendars[place]
+            goes_later = sum(are_due[other] for other in order[: order.index(place)]) > 0
+            since, frequency = jax.lax.stop_gradient(date - calendar.origin), calendar.frequency
             ahead = jnp.where(goes_later, ceil(since, frequency), floor(since, frequency) + 1)
             marks[place] = jnp.where(moves, jnp.maximum(marks[place], ahead), marks[place])
         return marks
@@ -143,22 +144,22 @@ class Exact:
     def _instalments(self, name: str, now: Moment, marks: list[Any], growth: Array) -> Array:
         """Their value up to the new `marks`, for each unit of probability now."""
         due = self.equation.terms.dated[name][1]
-        clock: Any = self._schedule.timeline.clocks[due.clock]
+        calendar: Any = self._schedule.timeline.calendars[due.calendar]
         assert due.numbers is not None
-        first = jnp.maximum(now.marks[due.clock], jax.lax.stop_gradient(due.numbers[0]))
-        after = jnp.minimum(marks[due.clock], jax.lax.stop_gradient(due.numbers[1]) + 1)
-        count, each = jnp.maximum(after - first, 0), growth / clock.frequency
-        wait = jnp.where(count > 0, clock.origin + first / clock.frequency - now.time, 0.0)
-        size = due.size(now._replace(marks={due.clock: first}))
+        first = jnp.maximum(now.marks[due.calendar], jax.lax.stop_gradient(due.numbers[0]))
+        after = jnp.minimum(marks[due.calendar], jax.lax.stop_gradient(due.numbers[1]) + 1)
+        count, each = jnp.maximum(after - first, 0), growth / calendar.frequency
+        wait = jnp.where(count > 0, calendar.origin + first / calendar.frequency - now.time, 0.0)
+        size = due.size(now._replace(marks={due.calendar: first}))
         (above, below), (over, under) = mean_growth(each * count), mean_growth(each)
         return size * jnp.exp(growth * wait) * count * (above * under) / (below * over)
 
 
 def _periodic(terms: Terms) -> set[int]:
-    return {due.clock for _, due in terms.dated.values() if due.numbers is not None}
+    return {due.calendar for _, due in terms.dated.values() if due.numbers is not None}
 
 
-def over_all_dates(step: Turn, first: Progress, most: float) -> Progress:
+def over_all_dates(step: Step, first: Progress, most: float) -> Progress:
     end = repeat_while(lambda x: x.running, step, first, math.ceil(most))
     # Past a table's close its birthdays go on, but nobody is left.
     is_empty = end.running & (sum(map(jnp.abs, end.y[0])) == 0)

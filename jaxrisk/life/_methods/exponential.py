@@ -82,7 +82,7 @@ def _advance(equation: Projection, now: Moment, width: Array, y: Pair) -> tuple[
     shares = jnp.asarray(1 / np.arange(_TERMS, 1.0, -1))
     mean = jax.lax.scan(horner, eye, shares, unroll=len(eye) <= 2)[0]  # More compile too slowly.
     rise = _times(small, mean)
-    first = count, mean, rise, [1 + rise[i][i] for i in size]
+    first: Any = count, mean, rise, [1 + rise[i][i] for i in size]
     doubled = functools.partial(
         repeat_while, lambda x: x[0] > 0, double, most=_MOST_DOUBLINGS, run=1
     )

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxrisk._core.undefined import spoiled
+from jaxrisk._core.undefined import nan_tangent
 from jaxrisk._jax.jacobians import moving_tangents, no_tangents, replaced
 from jaxrisk._jax.programs import hoisted
 from jaxrisk._numerics.time.radau import NewtonRadau
@@ -150,7 +150,7 @@ def _differentiable(equation: _Equation) -> Callable[..., tuple[Any, Report]]:
         report = report._replace(tally=report.tally._replace(forced=forced[:, 0]))
         is_known = forced[0, 1 : 1 + count] <= DERIVATIVE_SLACK**2 * limits.tolerance
         is_known &= jnp.isfinite(found[0][..., 1 : 1 + count]).all((0, 1, 2))
-        unknown = spoiled(~is_known, direction, spares=True).sum() if count else 0.0
+        unknown = nan_tangent(~is_known, direction, spares=True).sum() if count else 0.0
 
         def tangent(x: Array) -> Array:
             by_numbers = jnp.where(is_known, x[..., 1 : 1 + count], 0.0) * direction

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrisk._core.checks import Check, accurate, positive
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import ByName
 from jaxrisk.life._methods.plain import MAX_STEPS, Equation, Progress
@@ -72,9 +72,11 @@ class Ending(NamedTuple):
         return [*checks, accurate(self.error, tolerance, remedy)]
 
 
-def input_checks(policy: Policy, basis: Basis, t: Array, tolerance: Array) -> list[Check]:
+def input_checks(
+    policy: Policy, basis: Basis, t: Array, tolerance: Array, place: Any = None
+) -> list[Check]:
     checks = [*policy._checks(basis), positive("tolerance", tolerance), time_check(policy, t)]
-    return checks + basis_checks(policy, basis, t)
+    return checks + basis_checks(policy, basis, t, place)
 
 
 def time_check(policy: Policy, t: Array) -> Check:
@@ -82,9 +84,14 @@ def time_check(policy: Policy, t: Array) -> Check:
     return Check((t >= -TIE) & (t <= policy.term + TIE), message, (t, policy.term))
 
 
-def basis_checks(policy: Policy, basis: Basis, t: Array) -> list[Check]:
+def basis_checks(policy: Policy, basis: Basis, t: Array, place: Any = None) -> list[Check]:
+    """A table need not cover a state that cannot be reached from those at `place`."""
     insured, checks = Insured(policy.age, policy.year, t, policy.term), []
+    entered = jnp.zeros(0) if place is None else basis._entered_from(place)
     for transition, intensity in basis.intensities.items():
+        if place is not None:
+            source = basis.states.index(transition[0])
+            insured = insured._replace(is_met=entered[source] | jnp.any(place == source))
         checks += intensity_checks(intensity, intensity_name(transition), insured)
     return checks + basis.interest._checks(t, Schedule(policy, t).timeline.end)
 
@@ -96,5 +103,5 @@ def all_hold(checks: list[Check]) -> Array:
 def without_closing(equation: Equation, values: Any) -> Any:
     """With a NaN derivative in each q of one that is reached, where survival has none."""
     closing = jnp.asarray(equation.terms.closing)
-    undefined = undefined_slope(closing > 0, closing)
+    undefined = undefined_derivative(closing > 0, closing)
     return jax.tree.map(lambda x: x + undefined, values)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import either
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.terms import ByName, Terms
@@ -106,7 +106,7 @@ def first_forward(equation: Projection, wanted: Array, width: ArrayLike = 0.0) -
         return first
     is_missing = jnp.isnan(jax.lax.stop_gradient(sum(equation.intensities(now).values())))
     marks, dates = terms.schedule.timeline.past_birthdays(first.marks, is_missing)
-    undefined = undefined_slope(is_missing, [first.time, *dates])
+    undefined = undefined_derivative(is_missing, [first.time, *dates])
     return first._replace(marks=marks, y=(tuple(x + undefined for x in first.y[0]), first.y[1]))
 
 
@@ -137,7 +137,7 @@ def solve(
     # A user's function may have a peak, which a long step would miss.
     widest = span / (8 if timeline.follows_functions else 3) * (1 + 1e-9)
     narrowest = ROUNDING * (jnp.abs(jax.lax.stop_gradient(timeline.start)) + span)
-    first = first_progress(equation, wanted, widest)
+    first = first_progress(equation, wanted, span / 8)
     if is_backward:
         now = Moment(timeline.marks_after(schedule.last, timeline.end), timeline.end)
         due = [jnp.array(place == schedule.last) for place in range(len(now.marks))]
@@ -184,7 +184,7 @@ def solve(
             integrator,
         )
         arrives = old.running & (report.reached >= 1)
-        y = unpack(y + undefined_slope(is_skipped, gap))
+        y = unpack(y + undefined_derivative(is_skipped, gap))
         y = either(is_skipped, y, equation.end(moment(report.reached, marks), y))
         # Over a tie the ledger gains only a derivative, and none of the jump at the last date.
         before, after = (equation.carried(x, old.ledger) for x in (begun, y))

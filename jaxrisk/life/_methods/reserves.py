@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxrisk._core.arrays import either
 from jaxrisk._core.functions import Function
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._numerics.time.radau import polynomial
 from jaxrisk.life._equations.terms import ByName, total
 from jaxrisk.life._equations.thiele import Reserves
@@ -59,7 +59,7 @@ def unless_it_jumps(jumps: Array, inputs: Any, value: Any) -> Any:
     """When a `ByReserve` jumps is not tracked, so after such a jump no derivative is known."""
     if not any(x.function.may_jump(1) for x in parts_of_kind(inputs, ByReserve)):
         return value
-    undefined = undefined_slope(jumps, eqx.filter(inputs, eqx.is_inexact_array))
+    undefined = undefined_derivative(jumps, eqx.filter(inputs, eqx.is_inexact_array))
     return jax.tree.map(lambda x: x + undefined, value)
 
 
@@ -143,7 +143,7 @@ def at_times(
     values = total(
         [either(times >= term - TIE, observe([first], _at_term(equation))[0], first), *rest]
     )
-    undefined = undefined_slope(is_missing & (times <= start + TIE), times - start)
+    undefined = undefined_derivative(is_missing & (times <= start + TIE), times - start)
     return (values.T + undefined).T, end, jumps
 
 

@@ -115,7 +115,7 @@ def valuation(question: Question, duration: Array, job: Job) -> tuple[Valuation,
     else:
         asked = question._replace(t=t.ravel() if t.size > 1 else t.reshape(()))
         living = [basis.states.index(x) for x in outline(question).states]
-        if t.size > 1 and len(living) <= _FEW_STATES:
+        if t.size > 1 and len(living) <= _FEW_STATES and not outline(question).certain:
             # Under `jit`, calls for the states in turn then share one solve.
             found, payments = _markov(asked._replace(place=jnp.array(living)), job, None)
 
@@ -179,9 +179,9 @@ def _attempts(question: Question, job: Job, exact: str | None) -> tuple[Attempt,
 
 def _markov(question: Question, job: Job, exact: str | None) -> tuple[Valuation, ByName]:
     policy, basis, t, place, _, tolerance, _ = question
-    checks = input_checks(policy, basis, _earliest(policy, t), tolerance)
+    checks = input_checks(policy, basis, _earliest(policy, t), tolerance, place)
     if t.ndim:
-        checks += [time_check(policy, t), *basis_checks(policy, basis, t.max())]
+        checks += [time_check(policy, t), *basis_checks(policy, basis, t.max(), place)]
     if exact == "commutation":
         equation = _projection(question, job)
         end = Exact(equation, basis).solve(tolerance, all_hold(checks))

@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool
 
 from jaxrisk.life._model.intensities import Intensity, as_intensity
 from jaxrisk.life._model.interest import AbstractInterest
@@ -34,6 +37,13 @@ class Basis(eqx.Module):
             )
         self.intensities, self.interest = as_intensities(intensities), interest
         self.states = states_of(self.intensities)
+
+    def _entered_from(self, place: ArrayLike) -> Bool[Array, " state"]:
+        """The states that transitions can lead to, from any of those at these places."""
+        reach = np.array([[(i, j) in self.intensities for j in self.states] for i in self.states])
+        for _ in range(len(reach).bit_length()):
+            reach |= reach @ reach
+        return jnp.asarray(reach)[jnp.ravel(place)].any(0)
 
 
 def as_intensities(intensities: Any) -> dict[Transition, Intensity]:

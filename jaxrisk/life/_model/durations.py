@@ -74,13 +74,13 @@ class DurationTable(AbstractIntensity):
             birthday = timeline.add(birthdays, key=None if insured.shifted else BIRTHDAY)
 
         def cell(now: Moment) -> Array:
-            stay = now.stay
-            assert stay is not None
+            sojourn = now.sojourn
+            assert sojourn is not None
             age = 0 if birthday is None else now.marks[birthday] - 1
             if birthday is not None and self.by == "entry_age":
-                earlier = floor(insured.age + stay.entered)
-                age = jnp.where(stay.earlier, earlier, stay.entry_marks[birthday] - 1)
-            return self._cell(age, stay.passed[place])
+                earlier = floor(insured.age + sojourn.entered)
+                age = jnp.where(sojourn.earlier, earlier, sojourn.entry_marks[birthday] - 1)
+            return self._cell(age, sojourn.passed[place])
 
         return Hazard(
             lambda now: jnp.where(cell(now) == jnp.inf, 0.0, cell(now)),

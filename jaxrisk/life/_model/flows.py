@@ -58,6 +58,7 @@ class Flow(NamedTuple):
     waiting: Array | None = None
     max_duration: Array | None = None
     run_on: Array | None = None
+    escalation: Array | None = None
 
     def transitions(self, among: Iterable[Transition]) -> list[Transition]:
         return [(i, j) for i, j in among if i in self.states and j in self.targets]
@@ -77,6 +78,9 @@ class Flow(NamedTuple):
                 first = 0.0 if first is None else first
                 message = f"{field} of {name} is {{0}}; {remedy}, {{1}}."
                 checks.append(Check(last >= first - TIE, message, (last, first)))
+        if (rise := self.escalation) is not None:
+            message = f"escalation of {name} is {{0}}; give a fraction above -1, such as 0.03."
+            checks += [finite(f"escalation of {name}", rise), Check(rise > -1, message, (rise,))]
         if self.at is not None:
             require_scalar(self.at, f"at of {name}")
             message = f"at of {name} is {{0}}; give a time from 0 to the term, {{1}}."

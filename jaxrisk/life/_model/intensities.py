@@ -13,7 +13,7 @@ from jaxrisk._core.checks import Check, finite, non_negative, positive
 from jaxrisk._core.functions import Function, evaluate, number_or_function
 from jaxrisk.life._model.timeline import Coefficient, Moment, Timeline
 
-BIRTHDAY = "birthday"  # The key of the clock that all tables at the true age share.
+BIRTHDAY = "birthday"  # The key of the calendar that all tables at the true age share.
 
 
 class Insured(NamedTuple):
@@ -24,6 +24,7 @@ class Insured(NamedTuple):
     start: Array
     end: Array
     shifted: bool = False
+    is_met: ArrayLike = True  # Whether the life can be in the state that the transition leaves.
 
 
 class Hazard(NamedTuple):
@@ -77,7 +78,7 @@ def _at_age(intensity: Any, age: ArrayLike) -> Array:
 
 def _exponential_law(a: ArrayLike, b: Array, c: Array, insured: Insured) -> Hazard:
     rate = jnp.log(c)  # Once, and not at every stage of every step.
-    return Hazard(lambda now: a + b * jnp.exp(rate * (insured.age + now.time)), growth=abs(rate))
+    return Hazard(lambda now: b * jnp.exp(rate * (insured.age + now.time)) + a, growth=abs(rate))
 
 
 class Gompertz(AbstractIntensity):
@@ -295,7 +296,7 @@ class ByDuration(AbstractIntensity):
         self.function = Function.of(function, "ByDuration", 2)
 
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard:
-        return Hazard(timeline.follow_stay(self.function, insured.age), checked=False)
+        return Hazard(timeline.follow_sojourn(self.function, insured.age), checked=False)
 
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         return []

@@ -5,15 +5,21 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxrisk._core.arrays import as_float
-from jaxrisk._core.checks import Check, finite
+from jaxrisk._core.arrays import as_float, clamp
+from jaxrisk._core.checks import Check, finite, warn_of_slip
 from jaxrisk._core.functions import Function, number_or_function
+from jaxrisk._jax.tracers import is_traced
+from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk.life._model.timeline import TIE, Coefficient, Listed, Timeline
 
 Extrapolation = Literal["flat_forward", "flat_spot"] | None
+
+_MOST_USUAL = 0.5
 
 
 class AbstractInterest(eqx.Module):
@@ -22,6 +28,10 @@ class AbstractInterest(eqx.Module):
 
     @abc.abstractmethod
     def _checks(self, start: Array, end: Array) -> list[Check]: ...
+
+    @abc.abstractmethod
+    def _until_issue(self, t: Array) -> Array:
+        """The integral of the force from a time `t` ≤ 0 to issue, or NaN if it is not known."""
 
 
 class Quoted(AbstractInterest):
@@ -38,6 +48,16 @@ class Quoted(AbstractInterest):
 def _require_one(kind: str, annual: Any, force: Any) -> None:
     if (annual is None) == (force is None):
         raise ValueError(f"{kind} needs exactly one of annual= (the effective rate) and force=.")
+
+
+def _warn_of_percent(annual: Any, force: Any) -> None:
+    rates = force if annual is None else annual
+    if not (callable(rates) or is_traced(rates)) and (np.abs(rates) > _MOST_USUAL).any():
+        rate = np.ravel(rates)[np.nanargmax(np.abs(rates))]
+        message = (
+            f"An interest rate is {rate:g}, which is {100 * rate:g}% a year. Write 3% as 0.03."
+        )
+        warn_of_slip(message)
 
 
 def _rate_check(name: str, rate: Array) -> Check:
@@ -68,6 +88,7 @@ class Interest(Quoted):
         _require_one("Interest", annual, force)
         self.annual = None if annual is None else number_or_function(annual, "annual", 1)
         self.force = None if force is None else number_or_function(force, "force", 1)
+        _warn_of_percent(annual, force)
 
     def _force(self, timeline: Timeline) -> Coefficient:
         if self.force is not None:
@@ -77,6 +98,15 @@ class Interest(Quoted):
             return timeline.follow(jnp.log1p(self.annual))
         annual = timeline.follow(self.annual)
         return lambda now: jnp.log1p(annual(now))
+
+    def _until_issue(self, t: Array) -> Array:
+        name, rate = self._rates()
+        force = jnp.log1p if name == "annual" else jnp.asarray
+        if not isinstance(rate, Function):
+            return -t * force(rate)
+        rules = (gauss_panels(t[..., None] * np.linspace(1, 0, n), 8) for n in (12, 8))
+        fine, coarse = (jnp.sum(weights * force(rate(x)), (-2, -1)) for x, weights in rules)
+        return fine * jnp.where(abs(jax.lax.stop_gradient(fine - coarse)) <= 1e-10, 1.0, jnp.nan)
 
     def _checks(self, start: Array, end: Array) -> list[Check]:
         name, rate = self._rates()
@@ -112,6 +142,7 @@ class _Curve(Quoted):
         self.annual = None if annual is None else as_float(annual, "annual")
         self.force = None if force is None else as_float(force, "force")
         self.start, self.extrapolation = as_float(start, "start"), extrapolation
+        _warn_of_percent(annual, force)
         shape, rates = self.maturities.shape, self._rates()[1]
         if len(shape) != 1 or shape == (0,) or rates.shape != shape:
             raise ValueError(
@@ -122,12 +153,21 @@ class _Curve(Quoted):
     @abc.abstractmethod
     def _forwards(self, forces: Array, widths: Array) -> Array: ...
 
-    def _force(self, timeline: Timeline) -> Coefficient:
+    def _forces(self) -> Array:
+        """Up to each maturity, and then beyond the last."""
         name, rates = self._rates()
         widths = jnp.diff(self.maturities, prepend=0.0)
         forwards = self._forwards(rates if name == "force" else jnp.log1p(rates), widths)
         spot = forwards @ widths / self.maturities[-1]
-        forwards = jnp.append(forwards, spot if self.extrapolation == "flat_spot" else forwards[-1])
+        return jnp.append(forwards, spot if self.extrapolation == "flat_spot" else forwards[-1])
+
+    def _until_issue(self, t: Array) -> Array:
+        edges = self.start + jnp.pad(self.maturities, 1, constant_values=(0, np.inf))
+        found = jnp.diff(clamp(edges, t[..., None], 0.0)) @ self._forces()
+        return found * jnp.where((t >= self.start - TIE) | (t == 0), 1.0, jnp.nan)
+
+    def _force(self, timeline: Timeline) -> Coefficient:
+        forwards = self._forces()
         place = timeline.add(Listed(self.start + self.maturities, timeline.start))
         return lambda now: forwards[now.marks[place]]
 

@@ -34,6 +34,9 @@ class Annuity(Payment):
     or the term) is paid for up to that many years longer. The rate may be a `ByDuration` or a
     `ByReserve`.
 
+    `escalation` is a yearly rate of increase, in steps on each anniversary of `start`. An instalment
+    in arrears belongs to the year that it closes.
+
     >>> income = Annuity("disabled", 30000.0, waiting=0.25, max_duration=5.25, run_on=5.25)
     >>> pension = Annuity("alive", 12000.0, start=25.0, frequency=12)
     """
@@ -45,6 +48,7 @@ class Annuity(Payment):
     waiting: Array | None
     max_duration: Array | None
     run_on: Array | None
+    escalation: Array | None
     frequency: int | None = eqx.field(static=True)
     arrears: bool = eqx.field(static=True)
 
@@ -60,6 +64,7 @@ class Annuity(Payment):
         run_on: ArrayLike | None = None,
         frequency: int | None = None,
         arrears: bool = False,
+        escalation: ArrayLike | None = None,
     ) -> None:
         if arrears and frequency is None:
             raise ValueError("An annuity in arrears needs a frequency, such as frequency=12.")
@@ -69,12 +74,14 @@ class Annuity(Payment):
             optional_float(waiting, "waiting"),
             optional_float(run_on, "run_on"),
         )
+        self.escalation = optional_float(escalation, "escalation")
         self.max_duration = optional_float(max_duration, "max_duration")
         self.frequency, self.arrears = as_frequency(frequency), bool(arrears)
 
     def _flow(self) -> Flow:
         terms = {
-            k: getattr(self, k) for k in ("start", "stop", "waiting", "max_duration", "run_on")
+            k: getattr(self, k)
+            for k in ("start", "stop", "waiting", "max_duration", "run_on", "escalation")
         }
         timing = Timing.INSTALMENTS if self.frequency else Timing.CONTINUOUS
         return Flow(
@@ -94,7 +101,7 @@ class Insurance(Payment):
     Either state may be a list. The amount is a number or a function of the time of the
     transition. It is paid at once, or at the end of that 1/`frequency` of a policy year, even if
     that is after the term. A `ByDuration` amount reads the time spent in the source, and a
-    `ByReserve` its reserve.
+    `ByReserve` its reserve. `escalation` raises it on each anniversary of `start`.
 
     >>> cover = Insurance("alive", "dead", lambda t: 1e5 * (1 - t / 20))
     """
@@ -104,6 +111,7 @@ class Insurance(Payment):
     amount: Array | Function
     start: Array | None
     stop: Array | None
+    escalation: Array | None
     frequency: int | None = eqx.field(static=True)
 
     def __init__(
@@ -115,14 +123,18 @@ class Insurance(Payment):
         start: ArrayLike | None = None,
         stop: ArrayLike | None = None,
         frequency: int | None = None,
+        escalation: ArrayLike | None = None,
     ) -> None:
         self.sources, self.targets = as_names(source, "source"), as_names(target, "target")
         self.amount = as_size(amount, "amount")
         self.start, self.stop = optional_float(start, "start"), optional_float(stop, "stop")
-        self.frequency = as_frequency(frequency)
+        self.frequency, self.escalation = (
+            as_frequency(frequency),
+            optional_float(escalation, "escalation"),
+        )
 
     def _flow(self) -> Flow:
-        terms: Any = {"start": self.start, "stop": self.stop, "frequency": self.frequency}
+        terms: Any = {k: getattr(self, k) for k in ("start", "stop", "frequency", "escalation")}
         return Flow(Timing.TRANSITION, self.sources, self.amount, "amount", self.targets, **terms)
 
 

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import as_float, optional_float
-from jaxrisk._core.checks import Check, finite, non_negative
+from jaxrisk._core.checks import Check, finite, non_negative, warn_of_slip
 from jaxrisk._core.names import require_known
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.flows import Flow, Measure, Payment, Timing
 
@@ -28,13 +30,18 @@ GROUPS = {
     "commissions": Group(1, True),
 }
 
+_ENDLESS = (
+    "term is inf, which serves only for reserves, premiums and moments, and only as a plain number "
+    "that is given to the Policy. Give a finite term."
+)
+
 
 class Policy(eqx.Module):
     """A contract on a life of `age` in `state` at issue, which ends after `term` years.
 
     The insurer pays `benefits` and `expenses`. It receives `premiums` and pays `commissions`, both
     written as positive amounts and both multiplied by the premium factor. `year` is the calendar
-    year at issue, which only an `Improved` intensity needs.
+    year at issue, which only an `Improved` intensity needs. A `term` of infinity is the whole of life.
 
     >>> policy = Policy(
     ...     age=40.0, term=20.0, state="alive",
@@ -51,6 +58,7 @@ class Policy(eqx.Module):
     premiums: tuple[Payment, ...]
     commissions: tuple[Payment, ...]
     year: Array | None
+    _is_whole_life: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -72,6 +80,18 @@ class Policy(eqx.Module):
         self.premiums = _payments(premiums, "premiums")
         self.commissions = _payments(commissions, "commissions")
         self.year = optional_float(year, "year")
+        self._is_whole_life = not is_traced(term) and bool(np.any(np.asarray(term) == np.inf))
+        for name, flow in self._flows().items():
+            waits = (
+                flow.waiting is not None
+                and flow.run_on is None
+                and not is_traced((flow.waiting, term))
+            )
+            if waits and np.min(flow.waiting) > np.max(term):  # pyright: ignore
+                message = (
+                    f"The waiting period of {name} is longer than the term. Both are in years."
+                )
+                warn_of_slip(message)
         for payment in self.premiums + self.commissions:
             if payment._flow().measure is not Measure.MONEY:
                 raise ValueError(
@@ -107,7 +127,11 @@ class Policy(eqx.Module):
 
     def _checks(self, basis: Basis) -> list[Check]:
         require_known(self.state, basis.states, "The policy's state")
-        checks = [non_negative("age", self.age), non_negative("term", self.term)]
+        checks = [
+            non_negative("age", self.age),
+            Check(self.term != jnp.inf, _ENDLESS),
+            non_negative("term", self.term),
+        ]
         if self.year is not None:
             checks.append(finite("year", self.year))
         for name, flow in self._flows().items():

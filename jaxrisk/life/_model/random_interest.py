@@ -65,6 +65,10 @@ class MarkovInterest(Quoted):
 
         return lambda now: jnp.vectorize(lambda time: forward(Moment((), time)))(now.time)
 
+    def _until_issue(self, t: Array) -> Array:
+        """The regime at issue is not known before it."""
+        return jnp.where(t < 0, jnp.nan, 0.0)
+
     def _checks(self, start: Array, end: Array) -> list[Check]:
         rates, eye = self.generator, jnp.eye(len(self.generator), dtype=bool)
         if rates.ndim != 2:

@@ -28,7 +28,8 @@ class LifeTable(AbstractIntensity):
 
     `select[i, k]` is the q in policy year `k` (from 0) of a life whose age last birthday at issue
     is `select_ages[i]`. After the last column `q` applies, at the attained age. NaN marks an empty
-    cell, in either; a policy that needs one is refused.
+    cell, in either; a policy that needs one is refused. So is an age at issue above the last of
+    `select_ages`, unless `past_select` is "ultimate": then `q` applies from issue.
 
     >>> table = LifeTable(ages=[60, 61, 62], q=[0.01, 0.02, 1.0])
     >>> print(f"{table(61.5):.6f}")
@@ -40,6 +41,7 @@ class LifeTable(AbstractIntensity):
     select_ages: Float[Array, " issue"] | None
     select: Float[Array, "issue year"] | None
     fractional: Fractional = eqx.field(static=True)
+    past_select: Literal["refuse", "ultimate"] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,7 +51,11 @@ class LifeTable(AbstractIntensity):
         select_ages: Any = None,
         select: Any = None,
         fractional: Fractional = "constant_force",
+        past_select: Literal["refuse", "ultimate"] = "refuse",
     ) -> None:
+        if past_select not in ("refuse", "ultimate"):
+            raise ValueError(f'past_select is {past_select!r}; give "refuse" or "ultimate".')
+        self.past_select = past_select
         if fractional not in ("constant_force", "uniform_deaths"):
             raise ValueError(
                 f'fractional is {fractional!r}; give "constant_force" or "uniform_deaths".'
@@ -119,7 +125,9 @@ class LifeTable(AbstractIntensity):
         closing = jnp.where(closes, _cell(self.q, last), 0.0)
         if self.select is not None:
             row, year = self.select[self._row(age)], jnp.arange(self.select.shape[1])
-            closing += jnp.sum(jnp.where((row == 1) & (year < end - TIE), row, 0.0))
+            closing += jnp.sum(
+                jnp.where((row == 1) & (year < jnp.minimum(end - TIE, self._period(age))), row, 0.0)
+            )
         return Hazard(force, lambda now: read(now)[0] == _CLOSED, closing)
 
     def _selected(self, ultimate: _Lookup, age: Array, timeline: Timeline) -> _Lookup:
@@ -130,7 +138,7 @@ class LifeTable(AbstractIntensity):
 
         def lookup(now: Moment) -> tuple[Array, Array]:
             (cell, began), year = ultimate(now), now.marks[anniversary] - 1
-            early = year < period
+            early = year < self._period(age)
             return jnp.where(early, _cell(cells, offset + year), cell), jnp.where(
                 early, year, began
             )
@@ -145,6 +153,13 @@ class LifeTable(AbstractIntensity):
             return jnp.where(open_, -jnp.log1p(-safe), _CLOSED)
         return jnp.where(open_, safe, jnp.where(q == 1, 1.0, _CLOSED))
 
+    def _period(self, age: Array) -> Array:
+        """The years of selection, for this age at issue."""
+        assert self.select is not None
+        assert self.select_ages is not None
+        is_past = (self.past_select == "ultimate") & (floor(age) > self.select_ages[-1])
+        return jnp.where(is_past, 0, self.select.shape[1])
+
     def _row(self, age: Array) -> Array:
         assert self.select_ages is not None
         return _index(floor(age) - self.select_ages[0], self.select_ages.size)
@@ -152,14 +167,15 @@ class LifeTable(AbstractIntensity):
     def _checks(self, name: str, insured: Insured) -> list[Check]:
         age, start, end = insured.age, insured.start, insured.end
         checks = _table_checks(name, "ages", self.ages, "q", self.q)
-        needed = end > start + TIE
+        needed = (end > start + TIE) & insured.is_met
         if self.select is not None:
             assert self.select_ages is not None
-            issue, period = self.select_ages, self.select.shape[1]
+            issue, period = self.select_ages, self._period(age)
             checks += _table_checks(name, "select_ages", issue, "select", self.select)
             selected = needed & (floor(start) < period)
             listed = (floor(age) >= issue[0]) & (floor(age) <= issue[-1])
-            message = f"The age at issue is {{0}}, but {name} selects only at ages {{1}} to {{2}}."
+            message = f"The age at issue is {{0}}, but {name} selects only at ages {{1}} to {{2}}. "
+            message += 'For an older life, past_select="ultimate" takes the ultimate rates.'
             checks.append(Check(~selected | listed, message, (age, issue[0], issue[-1])))
             last = jnp.minimum(ceil(end), period) - 1
             year, closed = _first_gap(self.select[self._row(age)], floor(start))

@@ -226,11 +226,11 @@ def _inside(x: Array, low: Array, high: Array) -> Array:
 
 def _all_breaks(switches: Switches, end: Array) -> Array:
     """The breaks between zero and `end`, padded with infinity."""
-    clock = Breaks(switches, jnp.asarray(2 * TIE), end)
+    calendar = Breaks(switches, jnp.asarray(2 * TIE), end)
 
     def record(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         found, count, last = carry
-        _, following = clock._after(last)
+        _, following = calendar._after(last)
         return found.at[count].set(following), count + 1, following
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
@@ -240,7 +240,7 @@ def _all_breaks(switches: Switches, end: Array) -> Array:
     return jax.lax.while_loop(unfinished, record, first)[0]
 
 
-class Stay(NamedTuple):
+class Sojourn(NamedTuple):
     """How long the present state has lasted, in a model where that matters.
 
     `passed` counts, for each of the timeline's `edges`, those that the duration has passed. Like
@@ -260,7 +260,7 @@ class Moment(NamedTuple):
     marks: Marks
     start: Array
     elapsed: ArrayLike = 0.0
-    stay: Stay | None = None
+    sojourn: Sojourn | None = None
     reserve: Array | None = None  # Of the state that pays or is left.
 
     @property
@@ -273,7 +273,7 @@ Coefficient = Callable[[Moment], Array]
 
 @dataclasses.dataclass
 class Timeline:
-    """The clocks of one solve from `start` to `end`, gathered while its equation is built.
+    """The calendars of one solve from `start` to `end`, gathered while its equation is built.
 
     A solve that keeps track of durations sets `longest`, the longest that can occur. Then `edges`
     gathers the durations at which something jumps, and `curves` gives the value and switches of
@@ -282,7 +282,7 @@ class Timeline:
 
     start: Array
     end: Array
-    clocks: list[Dates] = dataclasses.field(default_factory=list)
+    calendars: list[Dates] = dataclasses.field(default_factory=list)
     ranks: list[float] = dataclasses.field(default_factory=list)
     follows_functions: bool = False
     has_poles: bool = False
@@ -291,19 +291,19 @@ class Timeline:
     curves: list[Callable[[Moment], tuple[Array, Array]]] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
-    def add(self, clock: Dates, rank: float = math.inf, key: Hashable = None) -> int:
-        """The clock's place among the marks. Of tied dates, the lowest rank is passed first.
+    def add(self, calendar: Dates, rank: float = math.inf, key: Hashable = None) -> int:
+        """The calendar's place among the marks. Of tied dates, the lowest rank is passed first.
 
         Changes of a coefficient keep the default, so that none is read beyond the end.
-        Clocks with the same `key` are the same clock, and are kept once.
+        Clocks with the same `key` are the same calendar, and are kept once.
         """
         if key in self._shared:
             return self._shared[key]
         if key is not None:
-            self._shared[key] = len(self.clocks)
-        self.clocks.append(clock)
+            self._shared[key] = len(self.calendars)
+        self.calendars.append(calendar)
         self.ranks.append(rank)
-        return len(self.clocks) - 1
+        return len(self.calendars) - 1
 
     def place_of(self, key: Hashable) -> int | None:
         return self._shared.get(key)
@@ -345,13 +345,13 @@ class Timeline:
         return value
 
     def add_edges(self, edges: Array) -> int:
-        """The place of these increasing durations in `Stay.passed`."""
+        """The place of these increasing durations in `Sojourn.passed`."""
         if self.longest is None:
             raise ValueError("This is solved only for models that do not depend on duration.")
         self.edges.append(jnp.atleast_1d(edges))
         return len(self.edges) - 1
 
-    def follow_stay(self, field: Function, origin: Array) -> Coefficient:
+    def follow_sojourn(self, field: Function, origin: Array) -> Coefficient:
         """A function of (`origin` + time, duration).
 
         Its jumps at a fixed time, duration or time of entry become dates and edges.
@@ -362,60 +362,62 @@ class Timeline:
             # No round number, where the function may also jump with the time of entry.
             entry = jax.lax.stop_gradient(origin + self.start + 1e-3 / np.pi)
             edges = _all_breaks(lambda u: function.switches(1, entry + u, u), self.longest)
-        place, clock = self.add_edges(edges), None
+        place, calendar = self.add_edges(edges), None
         bounds = jnp.pad(edges, 1, constant_values=(-np.inf, np.inf))
         if function.has_switches(0):
             breaks = Breaks(lambda t: function.switches(0, origin + t, 0.0), self.start, self.end)
-            clock = self.add(breaks)
+            calendar = self.add(breaks)
 
         def arguments(now: Moment) -> tuple[Array, Array]:
-            stay = now.stay
-            assert stay is not None
-            passed = stay.passed[place]
-            duration = _inside(stay.duration, bounds[passed], bounds[passed + 1])
-            if clock is None:
+            sojourn = now.sojourn
+            assert sojourn is not None
+            passed = sojourn.passed[place]
+            duration = _inside(sojourn.duration, bounds[passed], bounds[passed + 1])
+            if calendar is None:
                 return origin + now.time, duration
-            entered = _inside(stay.entered, *stay.entry_marks[clock])
-            entered = jnp.where(stay.earlier, stay.entered + _MARGIN, entered)
-            time = _inside(nudged(now.time, entered + duration), *now.marks[clock])
+            entered = _inside(sojourn.entered, *sojourn.entry_marks[calendar])
+            entered = jnp.where(sojourn.earlier, sojourn.entered + _MARGIN, entered)
+            time = _inside(nudged(now.time, entered + duration), *now.marks[calendar])
             return origin + time, duration
 
         def value(now: Moment) -> Array:
             return function(*arguments(now))
 
-        if clock is not None and edges.size:
+        if calendar is not None and edges.size:
             self.curves.append(lambda now: (value(now), function.switches(1, *arguments(now))))
         return value
 
     def order(self) -> list[int]:
-        """The clocks' places, in the order in which tied dates are passed."""
-        return sorted(range(len(self.clocks)), key=self.ranks.__getitem__)
+        """The calendars' places, in the order in which tied dates are passed."""
+        return sorted(range(len(self.calendars)), key=self.ranks.__getitem__)
 
     def most_dates(self, years: float, without: Container[int] = ()) -> float:
-        return sum(x.most(years) for place, x in enumerate(self.clocks) if place not in without)
+        return sum(x.most(years) for place, x in enumerate(self.calendars) if place not in without)
 
     def first_marks(self) -> list[Any]:
-        return [clock.first() for clock in self.clocks]
+        return [calendar.first() for calendar in self.calendars]
 
     def marks_after(self, place: int, time: Array) -> list[Any]:
         """The marks as the source in `place` passes its date at `time`."""
         passed = self.order()[: self.order().index(place) + 1]
-        return [x.mark_at(time, other in passed) for other, x in enumerate(self.clocks)]
+        return [x.mark_at(time, other in passed) for other, x in enumerate(self.calendars)]
 
     def marks_around(self, time: Array) -> list[Any]:
         """For reading coefficients at `time`, with no search. At a date they are the old ones."""
         time = jnp.maximum(jax.lax.stop_gradient(time), self.start + 2 * TIE)
         near = time - 3 * TIE, time + _MARGIN
-        return [near if isinstance(x, Breaks) else x.mark_at(time, False) for x in self.clocks]
+        return [near if isinstance(x, Breaks) else x.mark_at(time, False) for x in self.calendars]
 
     def next_date(self, marks: Marks, without: Container[int] = ()) -> tuple[Array, list[Array]]:
         """The next date, and for each source whether it is the one that is due then."""
-        dates = [clock.date(mark) for clock, mark in zip(self.clocks, marks, strict=True)]
+        dates = [calendar.date(mark) for calendar, mark in zip(self.calendars, marks, strict=True)]
         return _earliest(dates, [place for place in self.order() if place not in without])
 
     def previous_date(self, marks: Marks) -> tuple[Array, list[Array]]:
         """The last date passed and its source; or else the start, where none is due."""
-        dates = [-clock.previous(mark) for clock, mark in zip(self.clocks, marks, strict=True)]
+        dates = [
+            -calendar.previous(mark) for calendar, mark in zip(self.calendars, marks, strict=True)
+        ]
         date, due = _earliest(dates, self.order()[::-1])
         return jnp.where(date < jnp.inf, -date, self.start), [x & (date < jnp.inf) for x in due]
 
@@ -426,18 +428,18 @@ class Timeline:
         table's first age there is nothing to the left.
         """
         marks, dates = list(marks), []
-        for place, clock in enumerate(self.clocks):
-            if isinstance(clock, Every) and self.ranks[place] == math.inf:
-                is_due = is_wanted & ((date := clock.date(marks[place])) <= self.start + TIE)
-                marks[place] = clock.advance(marks[place], is_due)
+        for place, calendar in enumerate(self.calendars):
+            if isinstance(calendar, Every) and self.ranks[place] == math.inf:
+                is_due = is_wanted & ((date := calendar.date(marks[place])) <= self.start + TIE)
+                marks[place] = calendar.advance(marks[place], is_due)
                 dates.append(jnp.where(is_due, date, 0.0))
         return marks, dates
 
     def advance(self, marks: Marks, due: Sequence[Array]) -> list[Any]:
-        return [x.advance(*rest) for x, *rest in zip(self.clocks, marks, due, strict=True)]
+        return [x.advance(*rest) for x, *rest in zip(self.calendars, marks, due, strict=True)]
 
     def retreat(self, marks: Marks, due: Sequence[Array]) -> list[Any]:
-        return [x.retreat(*rest) for x, *rest in zip(self.clocks, marks, due, strict=True)]
+        return [x.retreat(*rest) for x, *rest in zip(self.calendars, marks, due, strict=True)]
 
 
 def _earliest(dates: list[Array], order: list[int]) -> tuple[Array, list[Array]]:

@@ -114,7 +114,9 @@ def _advance(
     options = np.stack([np.pad(x, (0, widest - len(x)), constant_values=-1) for x in choices], 1)
     chances = jnp.append(jnp.where(flat, hazards / pace, 0.0), 0.0)
 
-    def turn(carry: tuple[Array, Array, Array, _Progress]) -> tuple[Array, Array, Array, _Progress]:
+    def advance(
+        carry: tuple[Array, Array, Array, _Progress],
+    ) -> tuple[Array, Array, Array, _Progress]:
         count, weight, tail, (paths, (missed, heaviest, low)) = carry
         move = jnp.asarray(options)[:, paths.state]
         moved = _Paths(
@@ -137,7 +139,7 @@ def _advance(
     none = jnp.exp(-pace)
     paths = old.paths._replace(mass=none * old.paths.mass, term=old.paths.mass)
     first = jnp.zeros(()), none, -jnp.expm1(-pace), old._replace(paths=paths)
-    _, _, tail, new = jax.lax.while_loop(lambda x: x[2] > _LAST_TERM, turn, first)
+    _, _, tail, new = jax.lax.while_loop(lambda x: x[2] > _LAST_TERM, advance, first)
     return new._replace(paths=new.paths._replace(mass=new.paths.mass + tail * new.paths.term))
 
 

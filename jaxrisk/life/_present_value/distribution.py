@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from jaxrisk._core.arrays import clamp
 from jaxrisk._core.checks import Check, Status
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.jacobians import by_forward_mode
 from jaxrisk._jax.tangents import doubt, largest_over_tangents
 from jaxrisk._numerics.roots import implicit
@@ -181,7 +181,7 @@ def _answers(
         watched = differences, answer.level, typical, matters / (_DERIVATIVE_SLACK * tolerance)
         smeared = jnp.minimum(law.listed.missed, law.rest) > tolerance
         unsure = doubt(lambda *x: ~(_disagreement(*x) <= 1), watched)
-        unsure += undefined_slope(smeared & matters, answer.level)
+        unsure += undefined_derivative(smeared & matters, answer.level)
         worst = largest_over_tangents(lambda *x: _disagreement(*x).max(initial=0.0), watched)
         met = jnp.all(error <= answer.allowed) & (smeared | (worst <= 1))
         settled = met | ~attainable.all()
@@ -209,10 +209,10 @@ def answers(
         graph, tolerance = Graph(loss, curve), jax.lax.stop_gradient(tolerance)
         mesh = cut(graph, tolerance, is_valid & Status.of(checks).ok)
         value, *errors = _answers(question, graph, mesh, tolerance, points)
-        value += undefined_slope(True, jnp.asarray(graph.terms.closing))
+        value += undefined_derivative(True, jnp.asarray(graph.terms.closing))
         return value, (*errors, Status.of(checks + mesh.checks(loss.policy.age)))
 
-    checks = input_checks(*loss[:3], tolerance)
+    checks = input_checks(*loss[:3], tolerance, loss.basis.states.index(loss.state))
     inputs = loss, tolerance, points.ravel(), all_hold(checks)
     value, (error, allowed, status) = by_forward_mode(solve, *inputs)
     checks += status.checks()

@@ -1,6 +1,6 @@
 """Moments of the present value in a model with duration.
 
-Along a stay in state j, the moments M(q) = E Y^q obey the linear equations
+Along a sojourn in state j, the moments M(q) = E Y^q obey the linear equations
 
     -dM_j(q)/dt = -(q δ + μ_j) M_j(q) + q b_j M_j(q-1) + Σ_k μ_jk E (b_jk + Y_k)^q,
 
@@ -26,7 +26,7 @@ _NAME = "a moment of the present value"
 _LEAST_SPREAD = 1e-2  # Of the mean. A smaller spread is accurate only relative to this.
 
 
-def stay_moments(loss: Loss, order: int, tolerance: Array) -> tuple[Moments, list[Check]]:
+def duration_moments(loss: Loss, order: int, tolerance: Array) -> tuple[Moments, list[Check]]:
     """The mean and the central moments up to `order`."""
     order, place = max(order, 2), jnp.asarray(loss.basis.states.index(loss.state))
     point = loss.policy, loss.basis, loss.t, place, loss.duration

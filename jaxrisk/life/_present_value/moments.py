@@ -42,7 +42,9 @@ def moments(
     loss: Loss, order: int, tolerance: Array, years: int = 0
 ) -> tuple[Moments, list[Check]]:
     """The mean and the central moments up to `order`; or the variance and its parts in `years`."""
-    checks = input_checks(loss.policy, loss.basis, loss.t, tolerance)
+    checks = input_checks(
+        loss.policy, loss.basis, loss.t, tolerance, loss.basis.states.index(loss.state)
+    )
     solve = functools.partial(_solve, max(order, 2), years)
     outputs = order + years * len(loss.basis.intensities)
     inputs, effort = (loss, tolerance, all_hold(checks)), loss.policy.term - loss.t

@@ -95,7 +95,7 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
         found = Outcomes(hazard, lump, gain, rate, due, ahead, closed, width <= TIE)
         return (waits[-1], growth + interest[-1], staying[-1], ahead[-1], misplaced), found
 
-    def turn(done: Array, old: tuple) -> tuple:
+    def step(done: Array, old: tuple) -> tuple:
         place = mesh.length - 1 - done
         carry, found = visit(place, old[0])
         slot = jnp.where(place >= 0, place, graph.room - 1)
@@ -106,7 +106,7 @@ def tabulate(graph: Graph, mesh: Mesh) -> Table:
     last = jnp.ones(len(graph.terms.delayed)), jnp.zeros(()), zeros, zeros, zeros
     shapes = jax.eval_shape(visit, mesh.length, last)[1]
     blank = jax.tree.map(lambda x: jnp.zeros((graph.room, *x.shape), x.dtype), shapes)
-    (_, growth, staying, _, misplaced), found = repeat(mesh.length, turn, (last, blank))
+    (_, growth, staying, _, misplaced), found = repeat(mesh.length, step, (last, blank))
     found = jax.tree.map(lambda x: x.at[-1].set(jnp.zeros((), x.dtype)), found)
     discount = jnp.exp(-growth)
     money = {name: discount * getattr(found, name) for name in ("lump", "gain", "rate", "due")}

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrisk._core.arrays import divide
 from jaxrisk._core.checks import Check
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.polynomials import radau
 from jaxrisk.life._equations.kolmogorov import Projection
@@ -46,7 +46,7 @@ class Panel(NamedTuple):
     start: Array
     width: Array
     marks: Marks
-    rings: Bool[Array, " clock"]  # At its end.
+    are_due: Bool[Array, " clock"]  # At its end.
 
 
 class Mesh(NamedTuple):
@@ -91,8 +91,8 @@ class Graph:
         self.sources, self.targets = np.array([(place(i), place(j)) for i, j in self._moves]).T
         self.size, self.first = len(self._states), place(loss.state)
         self.leaving, self.entering = (np.eye(self.size)[x] for x in (self.sources, self.targets))
-        clocks = (x for x in self.schedule.timeline.clocks if isinstance(x, Every))
-        self.room = _ROOM + _LONGEST * (2 if curve else 1) * sum(x.frequency for x in clocks)
+        calendars = (x for x in self.schedule.timeline.calendars if isinstance(x, Every))
+        self.room = _ROOM + _LONGEST * (2 if curve else 1) * sum(x.frequency for x in calendars)
 
     def at(self, now: Moment) -> InForce:
         terms, read = self.terms, self._paid.read
@@ -128,19 +128,19 @@ class Graph:
 
         terms = read(jnp.asarray(nodes))
         missing = tied & ~jnp.isfinite(terms.force).all()
-        width = panel.width + undefined_slope(missing, panel.width)
+        width = panel.width + undefined_derivative(missing, panel.width)
         return jax.tree.map(mended, terms), width
 
     def due(self, panel: Panel) -> Float[Array, " state"]:
         """The sums due at the panel's end."""
         now, total = Moment(panel.marks, panel.start + panel.width), jnp.zeros(self.size)
-        for name, (states, (clock, size, *_)) in self.terms.dated.items():
+        for name, (states, (calendar, size, *_)) in self.terms.dated.items():
             sizes = self._in({j: self._paid.read(size, now, j, True) for j in states})
-            total += jnp.where(panel.rings[clock], sizes, 0.0) * self._money[name]
+            total += jnp.where(panel.are_due[calendar], sizes, 0.0) * self._money[name]
         return total
 
     def settles(self, panel: Panel) -> Bool[Array, " claim"]:
-        return panel.rings[np.array(list(self.terms.settlements.values()), int)]
+        return panel.are_due[np.array(list(self.terms.settlements.values()), int)]
 
     def _in(self, sizes: dict[str, Array]) -> Array:
         return jnp.array([sizes.get(name, 0.0) for name in self._states])  # pyright: ignore
@@ -149,7 +149,7 @@ class Graph:
 def repeat(count: Array, step: Callable[[Array, T], T], first: T) -> T:
     """`fori_loop`, for a `step` that changes nothing past `count`.
 
-    Under `vmap` that spares a copy of the whole carry at every turn.
+    Under `vmap` that spares a copy of the whole carry at every step.
     """
     return jax.lax.while_loop(
         lambda carry: in_any_member(carry[0] < count),
@@ -188,11 +188,11 @@ def cut(graph: Graph, tolerance: Array, wanted: Array) -> Mesh:
     reach = 2 * (tolerance / 1e-8) ** (1 / 13)
     widest = span / _FEWEST * (1 + 1e-9)
 
-    def turn(old: _Cutting) -> _Cutting:
-        date, rings = timeline.next_date(old.marks)
+    def advance(old: _Cutting) -> _Cutting:
+        date, are_due = timeline.next_date(old.marks)
         arrives = date - old.time <= old.width + TIE
         width = jnp.where(arrives, date - old.time, old.width)
-        tried = jax.lax.stop_gradient(Panel(old.time, width, old.marks, jnp.stack(rings)))
+        tried = jax.lax.stop_gradient(Panel(old.time, width, old.marks, jnp.stack(are_due)))
         terms, _ = jax.lax.stop_gradient(graph.on(tried, NODES))
         values = jnp.hstack([x.reshape(STAGES, -1) for x in terms])
         roughness = divide(jnp.abs(TO_LEGENDRE[-2:] @ values).max(0), jnp.abs(values).max(0))
@@ -207,17 +207,17 @@ def cut(graph: Graph, tolerance: Array, wanted: Array) -> Mesh:
         accepted = old.running & (closes | (finite & (forced | (excess <= 1))))
         arrives &= ~closes
         width = jnp.where(closes, 0.0, width)
-        rings = [ring & accepted & arrives for ring in rings]
-        panel = Panel(old.time, width, old.marks, jnp.stack(rings))
+        are_due = [is_due & accepted & arrives for is_due in are_due]
+        panel = Panel(old.time, width, old.marks, jnp.stack(are_due))
         proposal = size * jnp.where(finite, jnp.clip(0.9 / excess, 0.1, 5.0), 0.1)
         kept = accepted & (arrives | closes)
         proposal = jnp.where(kept, jnp.maximum(proposal, old.width), proposal)
-        ended, count = rings[graph.schedule.last], old.length + accepted
+        ended, count = are_due[graph.schedule.last], old.length + accepted
         return _Cutting(
             panels=jax.tree.map(lambda x, new: x.at[old.length].set(new), old.panels, panel),
             length=count,
             time=jnp.where(accepted, jnp.where(arrives, date, old.time + width), old.time),
-            marks=timeline.advance(old.marks, rings),
+            marks=timeline.advance(old.marks, are_due),
             width=jnp.clip(proposal, TIE, jnp.maximum(widest, TIE)),
             certain=jnp.where(accepted, terms.certain[0], old.certain),
             running=old.running & ~ended & (accepted | ~forced) & (count < graph.room - 1),
@@ -229,7 +229,7 @@ def cut(graph: Graph, tolerance: Array, wanted: Array) -> Mesh:
     panels = jax.tree.map(lambda x: jnp.zeros((graph.room, *x.shape), x.dtype), blank)
     nothing, no = jnp.zeros(len(graph.sources), bool), jnp.array(False)
     first = _Cutting(panels, jnp.zeros((), int), timeline.start, marks, widest, nothing, wanted, no)
-    end = jax.lax.while_loop(lambda x: in_any_member(x.running), turn, first)
+    end = jax.lax.while_loop(lambda x: in_any_member(x.running), advance, first)
     suspects = graph.suspects(Moment(end.marks, end.time, 10 * TIE))
     return Mesh(
         end.panels, jnp.where(end.finished, end.length, 0), end.finished, end.time, suspects

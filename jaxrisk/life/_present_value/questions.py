@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._core.arrays import as_float, require_count, require_scalar
 from jaxrisk._core.checks import Check, Status, checked, finite
 from jaxrisk.life._arguments import as_tolerance, as_years, place_of
+from jaxrisk.life._horizon import window
 from jaxrisk.life._methods.duration.solve import duration_check
 from jaxrisk.life._model.basis import Basis, Transition
 from jaxrisk.life._model.durations import has_duration
@@ -18,7 +19,7 @@ from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.random_interest import MarkovInterest
 from jaxrisk.life._model.timeline import TIE
 from jaxrisk.life._present_value import distribution
-from jaxrisk.life._present_value.duration_moments import stay_moments
+from jaxrisk.life._present_value.duration_moments import duration_moments
 from jaxrisk.life._present_value.moments import Loss, moments
 from jaxrisk.life._reserves import reserve
 
@@ -184,12 +185,13 @@ def _loss_checks(loss: Loss) -> list[Check]:
 
 @checked
 def _moment(loss: Loss, k: int, central: bool, tolerance: Array) -> tuple[Array, Status]:
-    solve = stay_moments if has_duration(loss.policy, loss.basis) else moments
-    found, checks = solve(loss, k, tolerance)
+    solve = duration_moments if has_duration(loss.policy, loss.basis) else moments
+    policy, t, discount, earlier = window(*loss[:3], max(k, 2))
+    found, checks = solve(loss._replace(policy=policy, t=t), k, tolerance)
     about_mean = [jnp.ones(()), jnp.zeros(()), *found.central]
     terms = (math.comb(k, i) * about_mean[i] * found.mean ** (k - i) for i in range(k + 1))
     value = about_mean[k] if central else sum(terms, jnp.zeros(()))
-    return value, Status.of([*_loss_checks(loss), *checks])
+    return discount**k * value, Status.of([*_loss_checks(loss), *earlier, *checks])
 
 
 @checked

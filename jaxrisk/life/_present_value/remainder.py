@@ -53,10 +53,15 @@ def transform(graph: Graph, table: Table, z: Array, cells: Array) -> tuple[Array
         moves *= _ratio(rise)
         between = jnp.zeros((graph.size, graph.size, len(z)), z.dtype)
         between = between.at[graph.sources, graph.targets].add(moves)
-        stay = (paid - paid[first])[:, None] * z - (hazard @ graph.leaving)[:, None]
-        every += times(every[None], expm1(between.at[diagonal].set(stay)))[0]
-        entered = short[first] * between[first] * jnp.exp(stay[first]) * _ratio(stay - stay[first])
-        short = short * jnp.exp(stay) + entered
+        sojourn = (paid - paid[first])[:, None] * z - (hazard @ graph.leaving)[:, None]
+        every += times(every[None], expm1(between.at[diagonal].set(sojourn)))[0]
+        entered = (
+            short[first]
+            * between[first]
+            * jnp.exp(sojourn[first])
+            * _ratio(sojourn - sojourn[first])
+        )
+        short = short * jnp.exp(sojourn) + entered
         due = jnp.where(part == cells - 1, panel.due - panel.due[first], 0.0)
         shift = jnp.exp(due[:, None] * z)
         return every * shift, short * shift

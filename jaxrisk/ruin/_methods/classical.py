@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxrisk._core.arrays import divide
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk.distributions import Law
 from jaxrisk.ruin._problem import Problem
 
@@ -37,7 +37,7 @@ class Classical(NamedTuple):
         is_losing |= (mean == jnp.inf) & (rate > 0)
         is_exposed = ((rate > 0) & (mean > 0)) | (diffusion > 0) | (premium < 0)
         # With nothing coming in or going out, the least change may make ruin certain.
-        jump = undefined_slope(is_losing & ~is_exposed, (premium, outgo))
+        jump = undefined_derivative(is_losing & ~is_exposed, (premium, outgo))
         premium = jnp.where(is_losing, 2 * outgo + size, premium) + jump
         return cls(law, rate, premium, diffusion, premium - outgo, size, is_losing & is_exposed)
 

@@ -1,8 +1,8 @@
 """The values on entering each state, which solve a system of Volterra equations.
 
 They are found by collocation at Gauss nodes, a panel at a time from the end backward. Each node
-needs one line of `stays`, and each panel one small linear solve. Errors travel through the same
-equations as the values. Call `solve` inside `forward.by_forward_mode`.
+needs one line of `sojourns`, and each panel one small linear solve. Errors travel through the same
+equations as the values. Call `solve` inside `jacobians.by_forward_mode`.
 """
 
 from typing import NamedTuple
@@ -64,10 +64,17 @@ class _Sweep(NamedTuple):
 
 
 def solve(
-    equation: Renewal, questions: Questions, *, tolerance: Array, degree: int, chained: bool
+    equation: Renewal,
+    questions: Questions,
+    entered: Bool[Array, " unknown"],
+    *,
+    tolerance: Array,
+    degree: int,
+    chained: bool,
 ) -> Answers:
     """Sweeps, with a finer mesh each time, until each error is within the tolerance.
 
+    Only a state that can be `entered` needs values on entry, and so rates for those ages.
     `chained` says that a forced move leads to a state with a value, whose breaks it hands on.
     """
     moving = _part_edges(equation)
@@ -80,14 +87,14 @@ def solve(
 
     def attempt(carry: tuple[Answers, Array, Array]) -> tuple[Answers, Array, Array]:
         _, accuracy, count = carry
-        found = _sweep(equation, questions, blank, accuracy, degree, chained, moving)
+        found = _sweep(equation, questions, entered, blank, accuracy, degree, chained, moving)
         excess = excesses(equation, found, tolerance).max(0)
         finer = jnp.maximum(accuracy * jnp.clip(0.3 / excess, 1e-4, 1), _FINEST)
         again = found.finished & (excess.max() > 1) & jnp.any(finer < accuracy)
         return found, finer, jnp.where(again, count + 1, _ATTEMPTS)
 
     accuracy = jnp.full(equation.columns, jnp.clip(stop_gradient(tolerance), _FINEST, 1e-3))
-    first = blank, accuracy, jnp.where(equation.chronicle.complete, 0, _ATTEMPTS)
+    first = blank, accuracy, jnp.where(equation.agenda.complete, 0, _ATTEMPTS)
     return jax.lax.while_loop(lambda carry: carry[2] < _ATTEMPTS, attempt, first)[0]
 
 
@@ -99,7 +106,7 @@ def excesses(equation: Renewal, found: Answers, tolerance: Array) -> Array:
 
 def _part_edges(equation: Renewal) -> Array:
     """Moves durations off their ties with each other and with dates, if any is differentiated."""
-    everything = equation.chronicle.dates, [x.durations for x in equation.edges], equation.limits
+    everything = equation.agenda.dates, [x.durations for x in equation.edges], equation.limits
     moving, count = is_differentiated(everything), 0
 
     def parted(durations: Array, lean: Array | float) -> Array:
@@ -119,24 +126,24 @@ class _Breaks:
     """Finds the latest time before a panel's end at which the values may not be smooth."""
 
     def __init__(self, equation: Renewal, chained: bool, moving: Array) -> None:
-        self.chronicle, self.moving = equation.chronicle, moving
+        self.agenda, self.moving = equation.agenda, moving
         self.limits = equation.limits if chained else None
         groups = [(x.durations, x.dates) for x in equation.edges]
         if equation.limits is not None:
             groups.append((equation.limits, jnp.array(True)))
-        pieces = jnp.arange(self.chronicle.dates.size)
+        pieces = jnp.arange(self.agenda.dates.size)
         # A group that never applies keeps the arrays from being empty.
         groups.append((jnp.full(1, jnp.inf), jnp.array(False)))
         self.durations = jnp.concatenate([durations for durations, _ in groups])
         self.group = np.repeat(np.arange(len(groups)), [x.size for x, _ in groups])
-        listed = [jnp.where(x & (pieces < self.chronicle.length), pieces, -1) for _, x in groups]
+        listed = [jnp.where(x & (pieces < self.agenda.length), pieces, -1) for _, x in groups]
         self.latest = jnp.pad(
             jax.lax.cummax(jnp.stack(listed), 1), ((0, 0), (1, 0)), constant_values=-1
         )
 
     def before(self, sweep: _Sweep) -> tuple[Array, Array]:
         """That time, and whether it begins the piece."""
-        dates, apart = self.chronicle.dates, jnp.where(self.moving, GAP / 100, TIE)
+        dates, apart = self.agenda.dates, jnp.where(self.moving, GAP / 100, TIE)
         end = sweep.mesh.edges[sweep.panel] - apart
         earlier = jnp.searchsorted(*stop_gradient((dates, end + self.durations)))
         piece = self.latest[self.group, earlier]
@@ -146,7 +153,7 @@ class _Breaks:
             handed = jnp.where(sweep.breaks[:, None] & (handed < end), handed, -jnp.inf)
             echoes = jnp.append(echoes, handed)
         echo = echoes[jnp.argmax(echoes)]
-        date = jnp.where(sweep.piece > 0, dates[sweep.piece - 1], self.chronicle.start)
+        date = jnp.where(sweep.piece > 0, dates[sweep.piece - 1], self.agenda.start)
         begins = echo <= date + apart
         return jnp.where(begins, date, echo), begins
 
@@ -154,19 +161,20 @@ class _Breaks:
 def _sweep(
     equation: Renewal,
     questions: Questions,
+    entered: Array,
     blank: Answers,
     accuracy: Array,
     degree: int,
     chained: bool,
     moving: Array,
 ) -> Answers:
-    """Each turn tries a panel or, once the start is reached, answers a batch of questions."""
-    chronicle, breaks = equation.chronicle, _Breaks(equation, chained, moving)
-    capacity, unknowns = chronicle.dates.size, equation.states * equation.layers
-    lines, end = degree * unknowns, chronicle.dates[chronicle.length - 1]
-    span = stop_gradient(jnp.maximum(end - chronicle.start, SLIVER))
+    """Each step tries a panel or, once the start is reached, answers a batch of questions."""
+    agenda, breaks = equation.agenda, _Breaks(equation, chained, moving)
+    capacity, unknowns = agenda.dates.size, equation.states * equation.layers
+    lines, end = degree * unknowns, agenda.dates[agenda.length - 1]
+    span = stop_gradient(jnp.maximum(end - agenda.start, SLIVER))
 
-    def turn(old: _Sweep) -> _Sweep:
+    def step(old: _Sweep) -> _Sweep:
         asking, right = old.piece < 0, old.mesh.edges[old.panel]
         boundary, begins = breaks.before(old)
         parts = stop_gradient(jnp.maximum(jnp.ceil((right - boundary) / old.width - 0.05), 1))
@@ -184,7 +192,7 @@ def _sweep(
             panel=jnp.full(lines, old.panel),
             asked=jnp.full(lines, False),
             # Only a forced move can land in a panel of no width.
-            wanted=jnp.full(lines, (size > 0) | chained),
+            wanted=jnp.tile(entered, degree) & ((size > 0) | chained),
             width=old.first_widths,
         )
         batch = old.answered + jnp.arange(lines)
@@ -250,7 +258,7 @@ def _sweep(
         breaks=flags.at[0].set(True),
         scales=jnp.zeros((capacity, equation.columns)),
         panel=zero,
-        piece=chronicle.length - 1,
+        piece=agenda.length - 1,
         dated=jnp.array(True),
         width=span / 8,
         first_widths=jnp.full(lines, span / 8),
@@ -258,7 +266,7 @@ def _sweep(
         turns=zero,
         answers=blank,
     )
-    return jax.lax.while_loop(unfinished, turn, first).answers
+    return jax.lax.while_loop(unfinished, step, first).answers
 
 
 def _origins(questions: Questions, batch: Array, mesh: Mesh, panels: Array, span: Array) -> Origin:

@@ -1,6 +1,6 @@
-"""The value of one stay in a state, by adaptive quadrature along its line of growing duration.
+"""The value of one sojourn in a state, by adaptive quadrature along its line of growing duration.
 
-`stay_terms` states the equation. The values W on entering each state are piecewise polynomials in
+`terms` states the equation. The values W on entering each state are piecewise polynomials in
 time that are already known, except on the panel where the line may start.
 """
 
@@ -14,16 +14,16 @@ from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._core.arrays import divide, stored
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.tangents import largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
 from jaxrisk.life._methods.duration.terms import Renewal
-from jaxrisk.life._model.timeline import TIE, Moment, Stay
+from jaxrisk.life._model.timeline import TIE, Moment, Sojourn
 
 SLIVER = 2e-9  # Wider than any run of parted ties, and too narrow to matter to a value.
 STUCK = -1  # In place of the number of a faulty coefficient.
 
-_EMPTY = 1e-17  # A stay with no more weight than this is over.
+_EMPTY = 1e-17  # A sojourn with no more weight than this is over.
 _STEEP = 1e-4  # After a first step shorter than this, steps are taken in the logarithm.
 _SHORTEST = 1e-100  # The second derivative of 1 / duration is still finite here.
 _MOST_STEPS = 20_000
@@ -78,14 +78,16 @@ def follow(
             origin.duration, origin.panel, weights, *sums, origin.width, origin.width, *flags
         )
 
-    def turn(carry: tuple[Line, Array]) -> tuple[Line, Array]:
+    def advance(carry: tuple[Line, Array]) -> tuple[Line, Array]:
         step = functools.partial(_step, equation, mesh, allowed, drift)
         return jax.vmap(step)(origins, carry[0]), carry[1] + 1
 
     def unfinished(carry: tuple[Line, Array]) -> Array:
         return carry[0].running.any() & (carry[1] < _MOST_STEPS)
 
-    lines, _ = jax.lax.while_loop(unfinished, turn, (jax.vmap(begin)(origins), jnp.zeros((), int)))
+    lines, _ = jax.lax.while_loop(
+        unfinished, advance, (jax.vmap(begin)(origins), jnp.zeros((), int))
+    )
     return lines._replace(fault=jnp.where(lines.running, STUCK, lines.fault))
 
 
@@ -100,8 +102,8 @@ class _Place:
         entry_span = mesh.edges[origin.panel] - mesh.edges[origin.panel + 1]
         self.entry_span = jnp.where(origin.asked, jnp.inf, entry_span)
         self.time = origin.time + (line.duration - origin.duration)
-        self.marks = equation.chronicle.marks(self.piece)
-        self.entry_marks = equation.chronicle.marks(mesh.pieces[origin.panel])
+        self.marks = equation.agenda.marks(self.piece)
+        self.entry_marks = equation.agenda.marks(mesh.pieces[origin.panel])
 
         self.cut = origin.duration + (mesh.edges[line.panel] - origin.time)
         self.ends_panel, self.forced = jnp.array(True), jnp.array(False)
@@ -123,8 +125,8 @@ class _Place:
         side = self.duration if side is None else side
         passed = [jnp.sum(edges.durations <= side) for edges in self.equation.edges]
         entered, asked = self.origin.time - self.origin.duration, self.origin.asked
-        stay = Stay(self.duration + elapsed, passed, entered, self.entry_marks, asked)
-        return Moment(self.marks, self.time, elapsed, stay)
+        sojourn = Sojourn(self.duration + elapsed, passed, entered, self.entry_marks, asked)
+        return Moment(self.marks, self.time, elapsed, sojourn)
 
     def basis(self, elapsed: Array) -> Array:
         position = divide(self.time - self.left + elapsed, self.span)
@@ -161,7 +163,10 @@ def _attempt(place: _Place, line: Line, width: Array, logarithmic: Array) -> _At
     )
     # Between tied dates the rates matter only to derivatives, and need not exist.
     sliver = jnp.where(place.entry_span < SLIVER, place.entry_span, place.cut - line.duration)
-    excused, absent = (sliver < SLIVER) & (rates.fault.max() > 0), undefined_slope(True, sliver)
+    excused, absent = (
+        (sliver < SLIVER) & (rates.fault.max() > 0),
+        undefined_derivative(True, sliver),
+    )
     decay, feed, moves, paid = stored(
         [jnp.where(excused, absent, (x.T * speed).T) for x in rates[:-1]]
     )
@@ -290,7 +295,7 @@ def _to_curve(place: _Place, size: Array) -> tuple[Array, Array]:
 
 def _on_date(place: _Place, width: Array) -> tuple[Array, Array]:
     """A caller's line may be exactly on an edge at a date. A node's never is."""
-    origin, date = place.origin, place.equation.chronicle.exact[place.piece]
+    origin, date = place.origin, place.equation.agenda.exact[place.piece]
 
     def moment(side: float) -> Moment:
         duration = jnp.maximum(place.cut + jnp.where(origin.asked, side * SLIVER, 0.0), 0)

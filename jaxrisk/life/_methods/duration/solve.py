@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import divide
 from jaxrisk._core.checks import Check, Status, accurate
-from jaxrisk._core.undefined import undefined_slope
+from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.jacobians import by_forward_mode
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import ByName
@@ -42,12 +42,14 @@ def duration_check(duration: Array) -> Check:
     return Check(holds, "duration is {0}; give a finite number, zero or more.", (duration,))
 
 
-def stay_checks(policy: Policy, basis: Basis, t: Array, tolerance: Array) -> list[Check]:
+def model_checks(
+    policy: Policy, basis: Basis, t: Array, tolerance: Array, place: Any = None
+) -> list[Check]:
     """`input_checks`, for a policy whose claims may run on past the term."""
     _check_limits(policy, basis)
     if not (annuities := running_on(policy)):
-        return input_checks(policy, basis, t, tolerance)
-    checks = input_checks(policy, basis, jnp.minimum(t, policy.term), tolerance)
+        return input_checks(policy, basis, t, tolerance, place)
+    checks = input_checks(policy, basis, jnp.minimum(t, policy.term), tolerance, place)
     end, states = horizon(policy), {state for x in annuities.values() for state in x.states}
     message = "t is {0}; give a time from 0 to the end of the claims that run on, {1}."
     checks.append(Check(t <= end + TIE, message, (t, end)))
@@ -108,7 +110,7 @@ def value_sojourns(
     times, end = t.ravel(), horizon(policy)
     inside = (times >= -TIE) & (times <= end + TIE)
     start = jnp.asarray(times[jnp.argmin(jnp.where(inside, times, -jnp.inf))], float)
-    checks = [*stay_checks(policy, basis, start, tolerance), duration_check(duration)]
+    checks = [*model_checks(policy, basis, start, tolerance, place), duration_check(duration)]
     valid = all_hold(checks)
     solve = functools.partial(_solve, equation)
     points = (
@@ -174,17 +176,23 @@ def _solve(
     state = jnp.asarray(np.array([live.index(x) if x in live else -1 for x in basis.states]))[place]
     unknown = jnp.maximum(state, 0) * equation.layers + layer
     questions = collocation.Questions(unknown, t, duration, state >= 0)
+    entered = basis._entered_from(place)[np.array([basis.states.index(x) for x in live])]
     # Instalments make the panels short, and then fewer nodes are enough.
     degree = 8 if _frequency(policy) >= 4 else 12
     found = collocation.solve(
-        equation, questions, tolerance=tolerance, degree=degree, chained=equation.chained
+        equation,
+        questions,
+        jnp.repeat(entered, equation.layers),
+        tolerance=tolerance,
+        degree=degree,
+        chained=equation.chained,
     )
 
     # A jump that was not found may move. And of many directions, only the first have a status.
     excess = collocation.excesses(equation, found, tolerance).max()
     trusted = found.finished & (excess <= 1) & ~found.rough
     inputs = jax.tree.leaves(eqx.filter((policy, basis, t, duration, args), eqx.is_inexact_array))
-    undefined = undefined_slope(True, equation.kinks) + undefined_slope(~trusted, inputs)
+    undefined = undefined_derivative(True, equation.kinks) + undefined_derivative(~trusted, inputs)
     values = found.values[..., 0] if equation.years is None else found.values
     payments, error = {}, jnp.zeros(t.size)
     for column, (name, unit) in enumerate(equation.money(layer).items()):

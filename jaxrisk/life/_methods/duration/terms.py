@@ -1,6 +1,6 @@
-"""What an equation with duration tells its solver about a stay in a state.
+"""What an equation with duration tells its solver about a sojourn in a state.
 
-A stay is a line of growing duration. It carries a weight y for each *layer* of its state, with
+A sojourn is a line of growing duration. It carries a weight y for each *layer* of its state, with
 y' = y F - y d. It gains y c, and y m W for its moves, where W holds the values on entering each
 state. An *unknown* is one layer of one state. A plain expectation has one layer, and y is the
 discounted probability of staying.
@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrisk.life._methods.duration.dates import Chronicle
+from jaxrisk.life._methods.duration.dates import Agenda
 from jaxrisk.life._model.timeline import Moment
 
 
@@ -33,13 +33,13 @@ class Edges(NamedTuple):
 
 
 class Renewal(Protocol):
-    """The equation. `now.stay` is always set, and `piece` is a piece of the chronicle."""
+    """The equation. `now.sojourn` is always set, and `piece` is a piece of the agenda."""
 
-    chronicle: Chronicle
+    agenda: Agenda
     states: int
     layers: int
     columns: int
-    edges: list[Edges]  # In the order of `Stay.passed`.
+    edges: list[Edges]  # In the order of `Sojourn.passed`.
     curves: list[Callable[[Moment], tuple[Array, Array]]]  # As in a `Timeline`.
     limits: Float[Array, " state"] | None  # The durations at which a move is forced.
     opening: Float[Array, " column"] | None  # Waits of zero, which have only derivatives.
@@ -49,7 +49,7 @@ class Renewal(Protocol):
         ...
 
     def lasts(self, now: Moment, state: Array) -> Array:
-        """Whether the stay can still gain anything."""
+        """Whether the sojourn can still gain anything."""
         ...
 
     def rates(self, now: Moment, piece: Array, state: Array) -> Rates: ...

@@ -1,6 +1,6 @@
-"""Thiele's equation with duration, as a `stay_terms.Renewal`.
+"""Thiele's equation with duration, as a `terms.Renewal`.
 
-Along a stay in state j, with the duration u growing as time does,
+Along a sojourn in state j, with the duration u growing as time does,
 
     d/dt V_j(t, u) = (δ + μ_j) V_j(t, u) - b_j(t, u) - Σ_k μ_jk(t, u) (b_jk(t, u) + V_k(t, 0)).
 
@@ -112,7 +112,7 @@ class Thiele:
         self.kinks = jnp.asarray(markov.closing)  # There is no derivative in what moves this.
         self._add_clocks()
 
-        self.chronicle = write_out(schedule.timeline, schedule.last, capacity, wanted)
+        self.agenda = write_out(schedule.timeline, schedule.last, capacity, wanted)
         self.edges = [self._edges(*x) for x in enumerate(schedule.timeline.edges)]
         self.curves = schedule.timeline.curves
         self._discounts = {name: self._to_settlement(x) for name, x in markov.settlements.items()}
@@ -127,7 +127,7 @@ class Thiele:
         factors: list[Coefficient] = []
         if isinstance(size := payment.size, ByDuration):
             first = len(timeline.edges)
-            follow = timeline.follow_stay(size.function, self.policy.age)
+            follow = timeline.follow_sojourn(size.function, self.policy.age)
             if name in self.markov.dated:
                 self._windows[first] = name
             shares = np.linspace(0.01, 1, 9)
@@ -153,60 +153,62 @@ class Thiele:
         self._windows[place] = name
         if not wanted:
             self._closings.add(place)
-        return lambda now: (now.stay.passed[place] > 0) == wanted  # pyright: ignore
+        return lambda now: (now.sojourn.passed[place] > 0) == wanted  # pyright: ignore
 
     def _began_in_time(self, name: str) -> Coefficient:
         deadline = _end(self.flows[name], self.policy)
-        clock = self.schedule.passing(deadline, key=("deadline", name))
+        calendar = self.schedule.passing(deadline, key=("deadline", name))
 
         def began(now: Moment) -> Array:
-            stay = now.stay
-            assert stay is not None
-            return jnp.where(stay.earlier, stay.entered <= deadline + TIE, ~stay.entry_marks[clock])
+            sojourn = now.sojourn
+            assert sojourn is not None
+            return jnp.where(
+                sojourn.earlier, sojourn.entered <= deadline + TIE, ~sojourn.entry_marks[calendar]
+            )
 
         return began
 
     def _edges(self, place: int, durations: Array) -> Edges:
-        timeline, dated, rung = self.schedule.timeline, self.markov.dated, self.chronicle.clocks
-        once = jnp.array([isinstance(clock, Once) for clock in timeline.clocks])[rung]
+        timeline, dated, sources = self.schedule.timeline, self.markov.dated, self.agenda.calendars
+        once = jnp.array([isinstance(calendar, Once) for calendar in timeline.calendars])[sources]
         lean = 1.6 if place in self._closings else 1.0  # An empty window is about to open.
         if (name := self._windows.get(place)) in dated:
-            return Edges(durations, lean, rung == dated[name][1].clock, cut=False)
+            return Edges(durations, lean, sources == dated[name][1].calendar, cut=False)
         if name is not None:
-            instalments = jnp.array([x.clock for _, x in dated.values()], int)
-            return Edges(durations, lean, once | ~jnp.isin(rung, instalments))
+            instalments = jnp.array([x.calendar for _, x in dated.values()], int)
+            return Edges(durations, lean, once | ~jnp.isin(sources, instalments))
         few = jnp.sum((durations > 0) & (durations < self._longest)) <= _FEW
         return Edges(durations, durations > 0, once | few)
 
     def _dated_units(self) -> None:
         """Brings the sums due at dates to order one, as the continuous payments are."""
-        chronicle, self._sums = self.chronicle, {}
-        for name, (_, (clock, size, *_)) in self.markov.dated.items():
+        agenda, self._sums = self.agenda, {}
+        for name, (_, (calendar, size, *_)) in self.markov.dated.items():
             sums = jax.vmap(lambda marks, date, size=size: size(Moment(marks, date)))(
-                chronicle.all_marks, chronicle.exact
+                agenda.all_marks, agenda.exact
             )
-            due = (chronicle.clocks == clock) & (jnp.arange(sums.size) < chronicle.length)
+            due = (agenda.calendars == calendar) & (jnp.arange(sums.size) < agenda.length)
             sums = jnp.where(due, sums, 0.0)
             frequency = self.flows[name].frequency or 1
             unit = largest_size(sums * frequency)
             self._sums[name], self.units[name] = sums / unit, self.units[name] * unit
 
-    def _to_settlement(self, clock: int) -> Array:
+    def _to_settlement(self, calendar: int) -> Array:
         """The integral of the interest from the end of each piece to its claims' settlement."""
-        chronicle = self.chronicle
-        pieces = jnp.arange(chronicle.dates.size)
-        starts = jnp.append(chronicle.start, chronicle.dates[:-1])
+        agenda = self.agenda
+        pieces = jnp.arange(agenda.dates.size)
+        starts = jnp.append(agenda.start, agenda.dates[:-1])
         interest = jax.vmap(self._interest_after)(pieces, starts)
         total = jnp.cumsum(
-            jnp.where((pieces < chronicle.length) & ~jnp.isnan(interest), interest, 0.0)
+            jnp.where((pieces < agenda.length) & ~jnp.isnan(interest), interest, 0.0)
         )
-        settled = jnp.where(chronicle.clocks == clock, pieces, chronicle.length - 1)
+        settled = jnp.where(agenda.calendars == calendar, pieces, agenda.length - 1)
         return total[jax.lax.cummin(settled, reverse=True)] - total
 
     def _interest_after(self, piece: Array, time: Array) -> Array:
         """Up to the piece's end, which is at most a year away where this is needed."""
-        (nodes, weights), width = gauss(10), self.chronicle.dates[piece] - time
-        marks = self.chronicle.marks(piece)
+        (nodes, weights), width = gauss(10), self.agenda.dates[piece] - time
+        marks = self.agenda.marks(piece)
         forces = jax.vmap(lambda x: self.markov.interest(Moment(marks, time, x)))(width * nodes)
         return width * (forces @ weights)
 
@@ -324,8 +326,8 @@ class Thiele:
             arrears = self.flows[name].arrears
             here = self._within(state, states) & (~at_once | (not arrears))
             factor = self._factors[name](before if arrears else after)
-            rings = self.chronicle.clocks[piece] == self.markov.dated[name][1].clock
-            sums[name] = jnp.where(here & rings, _times(self._sums[name][piece], factor), 0.0)
+            are_due = self.agenda.calendars[piece] == self.markov.dated[name][1].calendar
+            sums[name] = jnp.where(here & are_due, _times(self._sums[name][piece], factor), 0.0)
         return sums
 
     def on_date(
@@ -337,8 +339,8 @@ class Thiele:
     def periods(self, piece: Array) -> tuple[Array, Array]:
         if self.years is None or self.anniversary is None:
             return jnp.ones(1), jnp.ones((self.columns, 1))
-        date, years = self.chronicle.exact[piece], jnp.arange(self.years)
-        year = self.chronicle.marks(piece)[self.anniversary] - 1
+        date, years = self.agenda.exact[piece], jnp.arange(self.years)
+        year = self.agenda.marks(piece)[self.anniversary] - 1
         ending = {name: x.ends_year for name, (_, x) in self.markov.dated.items()}
         booked = self._columns({k: ceil(date) - 1 if x else floor(date) for k, x in ending.items()})
         flags = (years == jnp.clip(x, 0, self.years - 1)[..., None] for x in (year, booked))
