@@ -56,7 +56,7 @@ _WORK = {
 
 
 def _each(function, count, is_plain=False):
-    """The seconds for one policy, and for the first call. A narrow batch takes no explicit steps."""
+    """The seconds for one policy, and for the first call. A narrow batch is never explicit."""
     jax.clear_caches()
     plain = mock.patch.object(select, "_exact_method", return_value=None)
     run, columns = jax.jit(jax.vmap(function)), map(jnp.asarray, _portfolio.policies(count))

@@ -111,7 +111,7 @@ def divide(numerator: ArrayLike, denominator: ArrayLike, default: ArrayLike = 0.
 
 
 def folded(operation: Callable[[Array, Array], Array], x: Array, axis: int = -1) -> Array:
-    """A reduction by `jnp.add` or `jnp.maximum`. Over a short axis XLA's own is ten times slower."""
+    """A reduction by `jnp.add` or `jnp.maximum`. Over a short axis XLA's own is far slower."""
     if x.shape[axis] > 16:
         return (jnp.sum if operation is jnp.add else jnp.max)(x, axis)
     return functools.reduce(operation, jnp.unstack(x, axis=axis))

@@ -12,6 +12,7 @@ from jaxrisk._core.arrays import as_float, require_count, require_scalar
 from jaxrisk._core.checks import Check
 from jaxrisk._core.names import require_known
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk.life._methods.question import Solver
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
@@ -20,8 +21,6 @@ from jaxrisk.life._model.timeline import TIE
 
 TOLERANCE = 1e-8
 _LOOSER = 1e-7  # With duration, or with a function of the reserve.
-
-Solver = diffrax.AbstractSolver | None
 
 
 def as_tolerance(tolerance: Any, policy: Policy, basis: Basis) -> Array:

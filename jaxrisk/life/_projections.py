@@ -12,18 +12,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.arrays import as_float, require_scalar
 from jaxrisk._core.checks import Check, Status, checked, finite, non_negative
-from jaxrisk.life._arguments import (
-    Solver,
-    as_solver,
-    as_tolerance,
-    as_years,
-    broadcast_times,
-    place_of,
-)
+from jaxrisk.life._arguments import as_solver, as_tolerance, as_years, broadcast_times, place_of
 from jaxrisk.life._equations.terms import ByName
 from jaxrisk.life._methods.duration.solve import value_sojourns
 from jaxrisk.life._methods.duration.volterra import TakenFromReserve, Thiele, horizon
-from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
+from jaxrisk.life._methods.question import Job, Question, Solver, Wanted
+from jaxrisk.life._methods.select import for_each, valuation
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, replaced

@@ -20,11 +20,11 @@ from jaxrisk.life._equations.kolmogorov import Solved
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import Terms
 from jaxrisk.life._equations.thiele import Reserves
-from jaxrisk.life._methods import reserves
-from jaxrisk.life._methods.dense_output import Pieces
-from jaxrisk.life._methods.interval import Integrator
 from jaxrisk.life._methods.markov import Ending, all_hold, input_checks, without_closing
-from jaxrisk.life._methods.plain import Settings
+from jaxrisk.life._methods.plain import reserves
+from jaxrisk.life._methods.plain.dates import Settings
+from jaxrisk.life._methods.plain.dense_output import Pieces
+from jaxrisk.life._methods.plain.interval import Integrator
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, Timing
@@ -128,7 +128,8 @@ def reserve_curve(
 
     >>> from jaxrisk import life
     >>> technical = life.Basis({("alive", "dead"): 0.02}, life.Interest(force=0.01))
-    >>> market = life.Basis({("alive", "dead"): 0.02, ("alive", "gone"): 0.1}, life.Interest(force=0.03))
+    >>> moves = {("alive", "dead"): 0.02, ("alive", "gone"): 0.1}
+    >>> market = life.Basis(moves, life.Interest(force=0.03))
     >>> def contract(*more):
     ...     return life.Policy(
     ...         age=40, term=10, state="alive", benefits=[life.Endowment("alive", 100), *more]
@@ -136,7 +137,7 @@ def reserve_curve(
     >>> curve = life.reserve_curve(contract(), technical)
     >>> surrender = life.Insurance("alive", "gone", lambda t: 0.9 * curve(t))
     >>> print(f"{life.reserve(contract(surrender), market):.4f}")
-    61.1402
+    61.1396
     """
     tolerance = as_tolerance(tolerance, policy, basis)
     if has_duration(policy, basis):

@@ -15,7 +15,6 @@ from jaxrisk._core.checks import Check, Status, checked, finite, reported
 from jaxrisk._numerics.implicit import as_root
 from jaxrisk._numerics.roots import find_root
 from jaxrisk.life._arguments import (
-    Solver,
     as_solver,
     as_tolerance,
     broadcast_times,
@@ -27,7 +26,8 @@ from jaxrisk.life._equations.schedule import largest_size
 from jaxrisk.life._equations.terms import total
 from jaxrisk.life._horizon import window
 from jaxrisk.life._methods.markov import METHODS
-from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, outline, valuation
+from jaxrisk.life._methods.question import Job, Question, Solver, Wanted, outline
+from jaxrisk.life._methods.select import for_each, valuation
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve

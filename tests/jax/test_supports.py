@@ -1,4 +1,4 @@
-"""Each piece of `jaxrisk._jax` against what it needs of JAX. A failure here means JAX has changed."""
+"""Each piece of `jaxrisk._jax` against what it needs of JAX. A failure means that JAX changed."""
 
 import re
 from pathlib import Path

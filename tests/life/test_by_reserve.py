@@ -15,7 +15,7 @@ TERM, SUM = 15, 1000.0
 
 
 def model(cover=600.0, force=0.03, pull=2e-3):
-    """The greater of the cover and the reserve, a floored surrender value, and lapses by its gain."""
+    """The greater of cover and reserve, a floored surrender value, and lapses by its gain."""
 
     def surrender(t, v):
         return jnp.maximum(v - 30, 0)

@@ -1,4 +1,4 @@
-"""A wide batch leaps over years of age. One policy at a time steps through them."""
+"""A wide batch takes years of age from columns. One policy at a time steps through them."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxrisk._jax.batches import WIDE, members
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import Terms
-from jaxrisk.life._methods.exact import Exact
+from jaxrisk.life._methods.exact.one_life import Exact
 from tests.strict import assert_close
 
 AGES = np.arange(20, 101)
@@ -58,7 +58,7 @@ def both_ways(rows, shared):
 
 
 @pytest.mark.parametrize("force", [0.03, 0.0, -0.05, -0.4])
-def test_leaps_keep_values_and_gradients_also_at_ties(force):
+def test_columns_keep_values_and_gradients_also_at_ties(force):
     (slopes, (payments, error)), (exact_slopes, (exact, _)) = both_ways(rows(), (Q, force, 0.01))
     assert np.isfinite(error).all()
     for name, value in exact.items():
@@ -68,7 +68,7 @@ def test_leaps_keep_values_and_gradients_also_at_ties(force):
     assert_close(found, expected, rtol=1e-8, atol=1e-9, nan_ok=True)
 
 
-def test_only_a_shared_basis_leaps():
+def test_only_a_shared_basis_has_columns():
     def steps(age, factor):
         table = life.Scaled(life.LifeTable(ages=AGES, q=Q), factor=factor)
         basis = life.Basis({("alive", "dead"): table}, life.Interest(force=0.03))

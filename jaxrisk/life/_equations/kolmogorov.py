@@ -54,7 +54,7 @@ def kolmogorov(t: Any, p: ByName, contract: Intensities) -> ByName:
 
 
 class Projection:
-    """Kolmogorov's equation with the payments and their events, as a `plain.Equation`.
+    """Kolmogorov's equation with the payments and their events, as a `dates.Equation`.
 
     The probabilities are discounted, and carry any factor on later payments. A share of the reserve
     returns that share of the life to its state, unless the reserve is `solved` already. The ledger

@@ -31,7 +31,7 @@ _LEAST_SPREAD = 1e-6  # In units. A smaller one is accurate only in absolute ter
 
 
 class Moments:
-    """As a `plain.Equation`, up to `order`. `reserves` must be in money, and not by payment.
+    """As a `dates.Equation`, up to `order`. `reserves` must be in money, and not by payment.
 
     With `years`, there is a column of the variance for each of `moves` and each policy year.
     """

@@ -41,7 +41,7 @@ class _Rank(enum.IntEnum):
 
 
 class Instalments(NamedTuple):
-    """Sums due when a calendar is due. `ends_year` puts an anniversary's in the year that it ends."""
+    """Sums on a calendar's dates. `ends_year` puts an anniversary's in the year that it ends."""
 
     calendar: int
     size: Coefficient

@@ -200,7 +200,7 @@ class Terms:
         return found
 
     def closing_order(self) -> tuple[list[str], bool]:
-        """The states that a q of one may close, each before those it leads to; and if they circle."""
+        """The states that a table may close, each before its targets; and whether they circle."""
         sources = list(dict.fromkeys(source for source, _ in self.certain))
         before = {state: [i for i, j in self.certain if j == state] for state in sources}
         try:

@@ -65,7 +65,7 @@ def thiele(t: Any, V: ByName, contract: Coefficients) -> ByName:
 
 
 class Reserves:
-    """Thiele's equation with its events, as a `plain.Equation`.
+    """Thiele's equation with its events, as a `dates.Equation`.
 
     Each state has a vector, with the value of each payment in `names` for one unit. Without
     `by_payment` it has one number, the reserve in money. A claim that awaits settlement is a state

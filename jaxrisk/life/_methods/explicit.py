@@ -21,14 +21,20 @@ from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk._jax.programs import hoisted
 from jaxrisk.life._equations.kolmogorov import Pair, Projection
 from jaxrisk.life._equations.terms import total
-from jaxrisk.life._methods.controller import (
+from jaxrisk.life._methods.plain.controller import (
     DERIVATIVE_SLACK,
     allowance,
     along_chord,
     growth,
     roughness,
 )
-from jaxrisk.life._methods.plain import MAX_STEPS, Progress, first_forward, record_room, span_of
+from jaxrisk.life._methods.plain.dates import (
+    MAX_STEPS,
+    Progress,
+    first_forward,
+    record_room,
+    span_of,
+)
 from jaxrisk.life._model.timeline import TIE, Moment
 
 Slope = Callable[[Array, Pair], Pair]  # Of the time elapsed in the step.

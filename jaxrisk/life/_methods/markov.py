@@ -11,7 +11,7 @@ from jaxrisk._core.checks import Check, accurate, positive
 from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import ByName
-from jaxrisk.life._methods.plain import MAX_STEPS, Equation, Progress
+from jaxrisk.life._methods.plain.dates import MAX_STEPS, Equation, Progress
 from jaxrisk.life._model.basis import Basis, intensity_name
 from jaxrisk.life._model.intensities import Insured, intensity_checks
 from jaxrisk.life._model.policy import Policy
@@ -61,8 +61,8 @@ class Ending(NamedTuple):
             checks.append(Check(self.finished | jnp.isfinite(value), message, place))
         message = (
             "The reserve is not finite at time {0} (age {1}). Look there for an amount that is not "
-            "finite, a function with a pole, or a q of one that pays more than the reserve or leads round "
-            "in a circle."
+            "finite, a function with a pole, or a q of one that pays more than the reserve or "
+            "leads round in a circle."
         )
         checks.append(Check(self.finished, message, place))
         for name, value in self.payments.items():

@@ -34,8 +34,8 @@ class Annuity(Payment):
     or the term) is paid for up to that many years longer. The rate may be a `ByDuration` or a
     `ByReserve`.
 
-    `escalation` is a yearly rate of increase, in steps on each anniversary of `start`. An instalment
-    in arrears belongs to the year that it closes.
+    `escalation` is a yearly rate of increase, in steps on each anniversary of `start`. An
+    instalment in arrears belongs to the year that it closes.
 
     >>> income = Annuity("disabled", 30000.0, waiting=0.25, max_duration=5.25, run_on=5.25)
     >>> pension = Annuity("alive", 12000.0, start=25.0, frequency=12)

@@ -41,8 +41,10 @@ class Policy(eqx.Module):
 
     The insurer pays `benefits` and `expenses`. It receives `premiums` and pays `commissions`, both
     written as positive amounts and both multiplied by the premium factor. `year` is the calendar
-    year at issue, which only an `Improved` intensity needs. A `term` of infinity is the whole of life.
+    year at issue, which only an `Improved` intensity needs.
+    An infinite `term` is the whole of life.
 
+    >>> from jaxrisk.life import Annuity, Insurance
     >>> policy = Policy(
     ...     age=40.0, term=20.0, state="alive",
     ...     benefits=[Insurance("alive", "dead", 1e5)],

@@ -13,10 +13,10 @@ from jaxrisk.life._equations import moments as equations
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import Terms
 from jaxrisk.life._equations.thiele import Reserves
-from jaxrisk.life._methods import plain
-from jaxrisk.life._methods.interval import Integrator
 from jaxrisk.life._methods.markov import Ending, all_hold, input_checks, without_closing
-from jaxrisk.life._methods.reserves import unless_it_jumps
+from jaxrisk.life._methods.plain import dates
+from jaxrisk.life._methods.plain.interval import Integrator
+from jaxrisk.life._methods.plain.reserves import unless_it_jumps
 from jaxrisk.life._model.basis import Basis, Transition
 from jaxrisk.life._model.policy import Policy
 
@@ -58,7 +58,7 @@ def _solve(order: int, years: int, mode: Mode, wanted: Array, *inputs: Any) -> t
     loss, tolerance, is_valid = inputs
     terms = Terms(Schedule(loss.policy, loss.t), loss.basis, by_regime=True)
     equation = equations.Moments(Reserves(terms, loss.premium, by_payment=False), order, years)
-    end = plain.solve(equation, plain.Settings(tolerance, Integrator(), mode, wanted & is_valid))
+    end = dates.solve(equation, dates.Settings(tolerance, Integrator(), mode, wanted & is_valid))
     state, nothing = terms.named(loss.state), jnp.zeros(equation.columns)
     mean, *central = (
         x.get(state, nothing) * equation.unit**q

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._core.arrays import as_float, require_scalar
 from jaxrisk._core.checks import Check, Status, checked, positive
 from jaxrisk.life._arguments import TOLERANCE, income_check, place_of, require_premiums
-from jaxrisk.life._methods.select import Job, Question, Wanted, for_each, valuation
+from jaxrisk.life._methods.question import Job, Question, Wanted
+from jaxrisk.life._methods.select import for_each, valuation
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve

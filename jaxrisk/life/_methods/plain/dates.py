@@ -1,4 +1,4 @@
-"""The plain route, which takes every Markov model: diffrax from date to date, with their events."""
+"""An equation from date to date, forward or backward, with the events on them."""
 
 import dataclasses
 import functools
@@ -15,9 +15,9 @@ from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.loops import Mode, while_running
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.terms import ByName, Terms
-from jaxrisk.life._methods.controller import ROUNDING, Limits
-from jaxrisk.life._methods.dense_output import Pieces
-from jaxrisk.life._methods.interval import Integrator, integrate
+from jaxrisk.life._methods.plain.controller import ROUNDING, Limits
+from jaxrisk.life._methods.plain.dense_output import Pieces
+from jaxrisk.life._methods.plain.interval import Integrator, integrate
 from jaxrisk.life._model.timeline import TIE, Marks, Moment, nudged
 
 MAX_STEPS = 200_000

@@ -25,7 +25,7 @@ from jaxrisk._core.undefined import nan_tangent
 from jaxrisk._jax.jacobians import moving_tangents, no_tangents, replaced
 from jaxrisk._jax.programs import hoisted
 from jaxrisk._numerics.time.radau import NewtonRadau
-from jaxrisk.life._methods.controller import DERIVATIVE_SLACK, Controller, Limits, Tally
+from jaxrisk.life._methods.plain.controller import DERIVATIVE_SLACK, Controller, Limits, Tally
 
 Unknowns = Float[Array, "row column"]  # The columns are independent, and have the same Jacobian.
 Slope = Callable[[list[Array], Array, Array], Array]

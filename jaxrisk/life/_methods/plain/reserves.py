@@ -15,10 +15,10 @@ from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._numerics.time.radau import polynomial
 from jaxrisk.life._equations.terms import ByName, total
 from jaxrisk.life._equations.thiele import Reserves
-from jaxrisk.life._methods import plain
-from jaxrisk.life._methods.dense_output import Pieces
-from jaxrisk.life._methods.interval import CHUNK, Integrator
-from jaxrisk.life._methods.plain import Progress, Settings
+from jaxrisk.life._methods.plain import dates
+from jaxrisk.life._methods.plain.dates import Progress, Settings
+from jaxrisk.life._methods.plain.dense_output import Pieces
+from jaxrisk.life._methods.plain.interval import CHUNK, Integrator
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.timeline import TIE, Marks, Moment
@@ -35,12 +35,12 @@ def solve(
     seen: Any = None,
     observe: Callable[[Any, Pieces], Any] | None = None,
 ) -> tuple[Progress, Array]:
-    """As `plain.solve`; and whether a `ByReserve` may have jumped as the reserve moved."""
+    """As `dates.solve`; and whether a `ByReserve` may have jumped as the reserve moved."""
     functions = [x for x in equation.terms.by_reserve if x.may_jump(1)]
     if functions and settings.integrator.solver is not None:
-        return plain.solve(equation, settings), jnp.array(True)
+        return dates.solve(equation, settings), jnp.array(True)
     if not functions and observe is None:
-        return plain.solve(equation, settings), jnp.array(False)
+        return dates.solve(equation, settings), jnp.array(False)
 
     def observe_both(both: tuple[Any, Array], pieces: Pieces) -> tuple[Any, Array]:
         jumps = both[1]
@@ -51,7 +51,7 @@ def solve(
         return None if observe is None else observe(both[0], pieces), jumps
 
     dense = settings._replace(integrator=Integrator(None, settings.integrator.may_be_stiff, True))
-    end = plain.solve(equation, dense, (seen, jnp.array(False)), observe_both)
+    end = dates.solve(equation, dense, (seen, jnp.array(False)), observe_both)
     return end._replace(seen=end.seen[0]), end.seen[1]
 
 
@@ -105,9 +105,9 @@ def _on_date(equation: Reserves, t: Array, marks: Marks, V: ByName) -> tuple[Pie
     def slope(marks: Marks) -> ByName:
         return jax.lax.stop_gradient(equation.slope(Moment(marks, t), V))
 
-    is_missing = ~plain.is_moderate(slope(marks))
+    is_missing = ~dates.is_moderate(slope(marks))
     found = slope(equation.terms.schedule.timeline.past_birthdays(marks, is_missing)[0])
-    found = jax.tree.map(lambda x: jnp.where(plain.is_moderate(found), x, 0.0), found)
+    found = jax.tree.map(lambda x: jnp.where(dates.is_moderate(found), x, 0.0), found)
     return Pieces.line(t, V, found), is_missing
 
 

@@ -20,7 +20,7 @@ from jaxrisk._core.arrays import either, stored
 from jaxrisk._jax.loops import repeat_while
 from jaxrisk.life._equations.kolmogorov import Pair, Projection
 from jaxrisk.life._equations.terms import total
-from jaxrisk.life._methods.plain import MAX_STEPS, Progress
+from jaxrisk.life._methods.plain.dates import MAX_STEPS, Progress
 from jaxrisk.life._model.timeline import Moment
 
 _Matrix = list[list[Array]]
@@ -66,6 +66,9 @@ def _advance(equation: Projection, now: Moment, width: Array, y: Pair) -> tuple[
     def horner(mean: _Matrix, share: Array) -> tuple[_Matrix, None]:
         return jax.tree.map(lambda x, one: one + share * x, _times(small, mean), eye), None
 
+    def is_unfinished(old: tuple[Any, ...]) -> Array:
+        return old[0] > 0
+
     def double(old: tuple[Any, ...]) -> tuple[Any, ...]:
         # The diagonal is kept both with and without its one: the first is exact for a fast decay,
         # and the second for a slow one.
@@ -83,11 +86,9 @@ def _advance(equation: Projection, now: Moment, width: Array, y: Pair) -> tuple[
     mean = jax.lax.scan(horner, eye, shares, unroll=len(eye) <= 2)[0]  # More compile too slowly.
     rise = _times(small, mean)
     first: Any = count, mean, rise, [1 + rise[i][i] for i in size]
-    doubled = functools.partial(
-        repeat_while, lambda x: x[0] > 0, double, most=_MOST_DOUBLINGS, run=1
-    )
+    doubled = functools.partial(repeat_while, is_unfinished, double, most=_MOST_DOUBLINGS, run=1)
     left, mean, rise, kept = repeat_while(
-        lambda x: x[0] > 0, doubled, first, 1, run=1
+        is_unfinished, doubled, first, 1, run=1
     )  # Most often none.
     average = _applied(mean, y[0])
     paid = equation.slope(now, (average, y[1]))[1]

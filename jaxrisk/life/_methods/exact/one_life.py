@@ -22,8 +22,8 @@ from jaxrisk._jax.tracers import in_any_member
 from jaxrisk._numerics.time.exponential import mean_growth
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.terms import Terms
-from jaxrisk.life._methods.commutation import Commutation
-from jaxrisk.life._methods.plain import Progress, first_forward
+from jaxrisk.life._methods.exact.commutation import Commutation
+from jaxrisk.life._methods.plain.dates import Progress, first_forward
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.tables import LifeTable
@@ -69,9 +69,9 @@ class Exact:
         return end._replace(error=_ROUNDING * (end.error + end.steps + 8))
 
     def _by_columns(self, advance: Step, allowed: Array, first: Progress) -> Progress:
-        """Enough turns for the dates other than birthdays, each with a leap if it ends on one."""
-        spans, calendars = self._commutation, self._schedule.timeline.calendars
-        columns, birthday = spans.columns(), spans.birthday
+        """A step for each other date. After one that ends on a birthday come whole years."""
+        commutation, calendars = self._commutation, self._schedule.timeline.calendars
+        columns, birthday = commutation.columns(), commutation.birthday
         assert birthday is not None
 
         def step_and_span(old: Progress) -> Progress:
@@ -79,9 +79,9 @@ class Exact:
             wanted = new.running & (new.marks[birthday] > old.marks[birthday])
 
             def span_years(old: Progress) -> Progress:
-                new = spans.span_years(columns, old, wanted, allowed)
-                are_due = [jnp.array(False)] * len(calendars)
-                return new._replace(marks=self._catch_up(new.marks, new.time, are_due, wanted))
+                new = commutation.span_years(columns, old, wanted, allowed)
+                flags = [jnp.array(False)] * len(calendars)
+                return new._replace(marks=self._catch_up(new.marks, new.time, flags, wanted))
 
             return jax.lax.cond(in_any_member(wanted), span_years, lambda x: x, new)
 
@@ -91,7 +91,7 @@ class Exact:
 
     def _step(self, old: Progress) -> Progress:
         timeline = self._schedule.timeline
-        date, are_due = timeline.next_date(old.marks, without=self._periodic)
+        date, flags = timeline.next_date(old.marks, without=self._periodic)
         equation, now = self.equation, Moment(old.marks, old.time)
         (p, *waiting), integrals = equation.begin(now, old.y)
         unit = (jnp.ones(()), *(jnp.zeros(()) for _ in waiting))
@@ -99,12 +99,10 @@ class Exact:
         growth = stored(growth)
         moves = old.running & jnp.isfinite(growth)
         date = jnp.where(moves, date, old.time)
-        are_due, gap = [is_due & moves for is_due in are_due], date - old.time
+        flags, gap = [is_due & moves for is_due in flags], date - old.time
 
-        interest, exposure = (
-            equation.terms.interest(now),
-            p * gap * jnp.divide(*mean_growth(growth * gap)),
-        )
+        interest = equation.terms.interest(now)
+        exposure = p * gap * jnp.divide(*mean_growth(growth * gap))
         awaited = p * gap * jnp.divide(*mean_growth((growth + interest) * gap))
         waiting = [
             jnp.exp(-interest * gap) * (unpaid + rate * awaited)
@@ -113,29 +111,29 @@ class Exact:
         integrals = tuple(x + rate * exposure for x, rate in zip(integrals, paid, strict=True))
         y = (p * jnp.exp(growth * gap), *waiting), integrals
 
-        marks = timeline.advance(old.marks, are_due)
-        marks = self._catch_up(marks, date, are_due, moves)
+        marks = timeline.advance(old.marks, flags)
+        marks = self._catch_up(marks, date, flags, moves)
         ledger = old.ledger | {
             name: old.ledger[name] + p * self._instalments(name, now, marks, growth)
             for name, (_, due) in equation.terms.dated.items()
             if due.numbers is not None
         }
-        y, ledger = equation.event(Moment(old.marks, date), are_due, y, ledger)
+        y, ledger = equation.event(Moment(old.marks, date), flags, y, ledger)
         y = jax.tree.map(lambda new, kept: jnp.where(moves, new, kept), y, old.y)
         moves &= jnp.isfinite(y[0][0])
-        ends = are_due[self._schedule.last] & moves
+        ends = flags[self._schedule.last] & moves
         steps, running = old.steps + moves, moves & ~ends
         return Progress(
             date, marks, y, ledger, old.width, steps, old.error, running, old.finished | ends
         )
 
-    def _catch_up(self, marks: Marks, date: Array, are_due: list[Array], moves: Array) -> list[Any]:
+    def _catch_up(self, marks: Marks, date: Array, flags: list[Array], moves: Array) -> list[Any]:
         """Passes the instalments up to `date`. At a tie, the calendars' ranks decide."""
         timeline, marks = self._schedule.timeline, list(marks)
         order = timeline.order()
         for place in self._periodic:
             calendar: Any = timeline.calendars[place]
-            goes_later = sum(are_due[other] for other in order[: order.index(place)]) > 0
+            goes_later = sum(flags[other] for other in order[: order.index(place)]) > 0
             since, frequency = jax.lax.stop_gradient(date - calendar.origin), calendar.frequency
             ahead = jnp.where(goes_later, ceil(since, frequency), floor(since, frequency) + 1)
             marks[place] = jnp.where(moves, jnp.maximum(marks[place], ahead), marks[place])

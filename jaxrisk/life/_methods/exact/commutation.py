@@ -1,9 +1,9 @@
-"""Leaping over whole years of age, as commutation columns do.
+"""Many whole years of age at once, from commutation columns.
 
 With flat interest, what a year of age pays depends on that age alone, so many years are the
 difference of two rows of a table of sums. Instalments also depend on how long after the birthday
 they fall, which a short power series carries. The table repays its cost when many policies share
-it. A leap only ever replaces exact steps, and is left out if it would lose too many digits.
+it. The columns only ever replace exact steps, and are left out if they would lose too many digits.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrisk._numerics.time.exponential import mean_growth
 from jaxrisk.life._equations.terms import Terms
-from jaxrisk.life._methods.plain import Progress
+from jaxrisk.life._methods.plain.dates import Progress
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.intensities import BIRTHDAY, Insured, hazard
 from jaxrisk.life._model.interest import Interest
@@ -31,7 +31,7 @@ _MOST_CANCELLED = 1e4
 class Columns(NamedTuple):
     """Each sum runs from its age up to the next `barrier`, for one life of that age."""
 
-    barrier: Int[Array, " age"]  # The next year that cannot be leapt.
+    barrier: Int[Array, " age"]  # The next year that the columns cannot span.
     logs: Float[Array, " age"]  # Of the discounted probability.
     continuous: list[Float[Array, " age"]]
     instalments: dict[int, list[Float[Array, " age"]]]  # By frequency, a series in the lag.

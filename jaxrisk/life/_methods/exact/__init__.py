@@ -1,0 +1,1 @@
+"""Specialisations for rates that are constant between dates."""

@@ -1,0 +1,1 @@
+"""The plain route, which takes every Markov model and is integrated by diffrax."""
