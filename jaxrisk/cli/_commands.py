@@ -180,5 +180,5 @@ def _stop_at_bad_rows(context: Context, advice: str) -> None:
 
 
 def _describe(context: Context) -> list[str]:
-    read = [f"Read {sheet.name}: {description}" for sheet, description in context.sheets.items()]
-    return [f"Model {context.file}", *read]
+    read = [sheet.account(content) for sheet, content in context.sheets.items()]
+    return [f"Model {context.file}", *read, *context.account]

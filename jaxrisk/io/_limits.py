@@ -8,6 +8,7 @@ LIMITS = {
     "bytes in a model file": 1_000_000,
     "rows": 20_000_000,
     "columns": 2_000,
+    "cells in a sheet": 100_000_000,  # Up to its last row and column, filled or not.
     "years of age or duration": 1_000,
     "payments a year": 1_000,
     "states": 200,

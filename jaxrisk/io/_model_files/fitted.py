@@ -78,7 +78,7 @@ def _experience(
     unit: str | None = None,
     **options: Any,
 ) -> tuple[Sheet, np.ndarray]:
-    sheet = Sheet.read(path, [age, events, exposure], options)  # pyright: ignore
+    sheet = Sheet.read(path, [age, events, exposure], options, records=True)  # pyright: ignore
     columns = [*map(sheet.quantities, [age, events]), sheet.quantities(exposure, unit, "Set unit")]
     for name, values in zip([age, events, exposure], columns, strict=True):
         sheet.require(values, name)

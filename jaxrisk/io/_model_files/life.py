@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Array
 
 from jaxrisk import life
 from jaxrisk._core.arrays import as_float
+from jaxrisk._jax.tracers import is_traced
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._model_files import options
 from jaxrisk.io._model_files.fitted import fitted_intensity
@@ -31,8 +33,9 @@ from jaxrisk.io._model_files.schema import (
 )
 from jaxrisk.io._names import fold
 from jaxrisk.io._readers.curves import read_curve
-from jaxrisk.io._readers.improvement import read_improvement
+from jaxrisk.io._readers.improvement import ImprovementScale, read_improvement
 from jaxrisk.io._readers.life_tables import read_life_table
+from jaxrisk.io._tables.account import notice
 from jaxrisk.life.internal import states_of
 
 SECTIONS = ("interest", "policy", "transitions", "lives", "exit", "valuation", "technical")
@@ -47,6 +50,28 @@ def _file(reader: Callable[..., Any], **settings: Reader) -> Reader:
 
 def _improvement_file(node: Node, file: str, base_year: int, **arguments: Any) -> Any:
     return node.context.load(read_improvement, file, base_year=base_year, **arguments)
+
+
+def _improved(
+    node: Node, intensity: Any, rate: Any = None, base_year: Any = None, factor: Any = None
+) -> life.Improved:
+    """Warns, on the first reading, of a scale that lacks ages which its table has."""
+    if (
+        isinstance(factor, ImprovementScale)
+        and factor.beyond is None
+        and isinstance(intensity, life.LifeTable)
+    ):
+        ends = intensity.ages, factor.first_age, factor.last_age
+        if not any(map(is_traced, ends)) and node.path not in node.context.warned:
+            ages, first, last = map(np.asarray, ends)
+            if ages[0] < first or ages[-1] > last:
+                node.context.warned.add(node.path)
+                notice(
+                    f"{node.context.file}: {node.path}: the scale of improvement has the ages "
+                    f"{first:g} to {last:g}, and the table {ages[0]:g} to {ages[-1]:g}. For a "
+                    'policy that needs the others, give the scale beyond = "nearest" or "zero".'
+                )
+    return life.Improved(intensity, rate=rate, base_year=base_year, factor=factor)
 
 
 def _states(node: Node) -> Any:
@@ -68,7 +93,9 @@ def intensity(node: Node) -> Any:
     return _INTENSITIES(node)
 
 
-_SCALE = call(_improvement_file, **FILE, base_year=whole, table=whole, column=text, unit=text)
+_SCALE = call(
+    _improvement_file, **FILE, base_year=whole, table=whole, column=text, unit=text, beyond=text
+)
 _INTENSITIES = kinds(
     {
         "gompertz": call(life.Gompertz),
@@ -84,7 +111,7 @@ _INTENSITIES = kinds(
         "at_duration": call(life.AtDuration),
         "scaled": call(life.Scaled, intensity=intensity),
         "shifted": call(life.Shifted, intensity=intensity),
-        "improved": call(life.Improved, intensity=intensity, factor=_SCALE),
+        "improved": call(_improved, intensity=intensity, factor=_SCALE),
         "fitted": lambda node: fitted_intensity(node, intensity),
         "file": _file(
             read_life_table,

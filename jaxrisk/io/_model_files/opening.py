@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 
 from jaxrisk.io._limits import require_format
-from jaxrisk.io._model_files.schema import Context, Node, whole
+from jaxrisk.io._model_files.schema import BACKSLASH_HINT, Context, Node, whole
 from jaxrisk.io._names import fold, quote
 from jaxrisk.io._tables.text import decode, read_bytes
 
@@ -14,7 +14,7 @@ MODEL_FORMAT = 1
 # What a word processor puts in place of quotation marks, spaces and minus signs.
 _TYPOGRAPHY = str.maketrans("“”„‘’\u00a0\u202f−", '"""\'\'  -')
 _HINTS = {
-    r"=\s*\"[^\"]*\\": "Write a path with / between its folders.",
+    r"=\s*\"[^\"]*\\": BACKSLASH_HINT,
     r"=\s*[-+]?[\d.]+\s*%": 'Quote a percentage, as in "3.5%".',
     r"=\s*[-+]?[\d.]+[, ]\d": "Write a number with a decimal point and no thousands separator.",
     r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",

@@ -16,9 +16,10 @@ from jaxrisk.io._model_files.life import SECTIONS, Case, read_case
 from jaxrisk.io._model_files.schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._model_files.studies import STUDIES
 from jaxrisk.io._names import fold_value, quote
+from jaxrisk.io._tables.account import notice
 from jaxrisk.io._tables.dates import years_between
 from jaxrisk.io._tables.sheet import Sheet
-from jaxrisk.io._tables.units import UNITS
+from jaxrisk.io._tables.units import UNITS, is_respelled
 
 _SET_UNIT = 'Set unit: "fraction" takes the cells as they are, and times can rescale them'
 
@@ -90,7 +91,9 @@ class Portfolio:
     ) -> None:
         used = [name for variable in self.context.variables for name in _columns(variable)]
         wanted = [*filter(None, [id, count]), *self.context.text_columns, *used]
-        self.sheet = sheet = self.context.load(Sheet.read, file, wanted=wanted, options=options)
+        self.sheet = sheet = self.context.load(
+            Sheet.read, file, wanted=wanted, options=options, records=True
+        )
         for column in wanted:
             sheet.text(column)
         self.context.sheets[sheet] = f"{len(sheet):,} rows"
@@ -159,7 +162,9 @@ def _cells(sheet: Sheet, variable: Column | Span) -> dict[str, np.ndarray]:
         stated = sheet.stated_unit(name, sizes=False)
         if stated.doubt or stated.divisor not in (None, 1):
             remedy = 'Set unit beside times: the header\'s, or "fraction" for the cells as they are'
-            raise sheet.unclear_unit(name, remedy, stated.doubt)
+            if not is_respelled(sheet.label(name)):
+                raise sheet.unclear_unit(name, remedy, stated.doubt)
+            notice(f"{sheet.name}: the cells of {quote(name)} are taken as they are. {remedy}.")
         unit = "fraction"
     return {name: sheet.quantities(name, unit, _SET_UNIT)}
 

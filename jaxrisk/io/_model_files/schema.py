@@ -19,7 +19,8 @@ import polars as pl
 from jaxrisk._core.arrays import require_count
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import choices, fold, fold_value, quote, suggest
-from jaxrisk.io._tables.dates import read_date
+from jaxrisk.io._tables.account import recorded
+from jaxrisk.io._tables.dates import read_date, years_between
 from jaxrisk.io._tables.numbers import read_numbers
 from jaxrisk.io._tables.sheet import Sheet
 from jaxrisk.io._tables.units import UNITS
@@ -27,6 +28,10 @@ from jaxrisk.io._tables.units import UNITS
 T = TypeVar("T")
 Reader = Callable[["Node"], Any]
 
+BACKSLASH_HINT = (
+    "In double quotes a backslash starts an escape, such as \\t. Write a path with / between its "
+    "folders, or put it in single quotes."
+)
 _FLAGS = {"true": True, "yes": True, "y": True, "1": True}
 _FLAGS |= {"false": False, "no": False, "n": False, "0": False}
 
@@ -67,6 +72,8 @@ class Context:
     loaded: dict[Hashable, Any]  # Files already read, shared between readings.
     inputs: dict[Path, None]
     sheets: dict[Sheet, str] = dataclasses.field(default_factory=dict)  # With what each gave.
+    account: dict[str, None] = dataclasses.field(default_factory=dict)  # What the readers said.
+    warned: set[str] = dataclasses.field(default_factory=set)  # Places in the file.
     fits: dict[str, Any] = dataclasses.field(default_factory=dict)  # By their place in the file.
     comparisons: dict[str, Any] = dataclasses.field(default_factory=dict)  # Of fits with data.
     calibrated: Mapping[str, float] = dataclasses.field(default_factory=dict)
@@ -91,7 +98,10 @@ class Context:
         path = self.file.parent / Path(file.replace("\\", "/")).expanduser()
         key = (reader, path, repr(arguments))
         if key not in self.loaded:
-            self.loaded[key] = reader(path, **arguments)
+            if not file.isprintable() and not path.exists():
+                raise ValueError(f"there is no file {quote(file)}. {BACKSLASH_HINT}")
+            with recorded(self.account):
+                self.loaded[key] = reader(path, **arguments)
             self.inputs[path] = None
         return self.loaded[key]
 
@@ -253,7 +263,6 @@ def number(node: Node) -> Any:
     is_span = node.has("years_from") or node.has("years_to")
     keys = ["years_from", "years_to"] if is_span else ["column"]
     fields = node.fields([*keys, "times", "plus", *([] if is_span else ["default", "unit"])], keys)
-    _require_rows(node)
     if is_span:
         variable = Span(*(_date_or_column(fields[key]) for key in keys))
     else:
@@ -261,8 +270,12 @@ def number(node: Node) -> Any:
         unit = unit_name(fields["unit"]) if "unit" in fields else None
         has_unit = default is not None and any(x in str(fields["default"].value) for x in "%％‰")
         variable = Column(text(fields["column"]), default, unit, "times" in fields, has_unit)
-    node.context.variables[variable] = None
-    value = node.context.values.get(variable, 1.0)
+    if not node.context.has_rows and all(isinstance(x, datetime.date) for x in variable):
+        value = float(years_between(*np.array(variable, "datetime64[D]")[:, None])[0])
+    else:
+        _require_rows(node)
+        node.context.variables[variable] = None
+        value = node.context.values.get(variable, 1.0)
     value = value * fields["times"].read(number) if "times" in fields else value
     return value + fields["plus"].read(number) if "plus" in fields else value
 
@@ -333,6 +346,11 @@ def _flag(node: Node) -> bool:
 
 
 def _state(node: Node) -> str:
+    if status := node.context.statuses.get(fold(text(node))):
+        if len(status) > 1:
+            problem = f"{quote(node.value)} is {len(status)} states, and one is needed here."
+            raise node.error(f"{problem} {choices(list(status))}")
+        return status[0]
     return among(node, node.context.states, "state")
 
 

@@ -10,11 +10,15 @@ import numpy as np
 
 from jaxrisk import distributions as dist
 from jaxrisk.io._limits import require_within
+from jaxrisk.io._names import quote
+from jaxrisk.io._tables.account import notice
 from jaxrisk.io._tables.dates import DAY, last_day, years_between
 from jaxrisk.io._tables.grid import Options
 from jaxrisk.io._tables.sheet import Sheet
 
 _NOT_AMOUNTS = ("year", "date", "id")
+_LONGEST_LULL = 5  # Years without a claim, beyond which a date on the far side may be a slip.
+_LATEST_YEAR = 2200
 
 
 def read_claims(
@@ -77,7 +81,7 @@ def claim_sizes(
     **options: Unpack[Options],
 ) -> tuple[Sheet, np.ndarray]:
     """The amounts of the good rows. The sheet knows the others."""
-    sheet = Sheet.read(path, _given([column, count]), options)
+    sheet = Sheet.read(path, _given([column, count]), options, records=True)
     others = [sheet.find(name) for name in _given([count, *_NOT_AMOUNTS])]
     column = column or sheet.only_numeric_column(besides=others)
     amounts = sheet.numbers(column)
@@ -103,7 +107,7 @@ def claim_rate(
     **options: Unpack[Options],
 ) -> tuple[Sheet, float, np.ndarray]:
     """The yearly rate of the good rows, and the first and last day of observation."""
-    sheet = Sheet.read(path, _given([column, count]), options)
+    sheet = Sheet.read(path, _given([column, count]), options, records=True)
     counts, period = _counts(sheet, count), _period(sheet, column, start, stop)
     years = years_between(period[:1], period[1:] + DAY)[0]
     return sheet, float(counts[sheet.accepted()].sum() / years), period
@@ -120,6 +124,28 @@ def _counts(sheet: Sheet, column: str | None) -> np.ndarray:
     sheet.require(counts, column)
     sheet.reject((counts < 0) | (counts % 1 != 0), column, "is not a count")
     return counts
+
+
+def _warn_of_stray_dates(
+    sheet: Sheet, column: str, days: np.ndarray, sets_start: bool, sets_stop: bool
+) -> None:
+    """A slip or a placeholder, such as 9999-12-31, stretches the period and dilutes the rate."""
+    rows = np.flatnonzero(sheet.accepted())
+    rows = rows[np.argsort(days[rows], kind="stable")]
+    years = 1970 + days[rows].astype(float) / 365.25
+    lulls = np.diff(years, prepend=years[0])
+    at = int(lulls.argmax())
+    is_early = 2 * at < len(rows) and years[at] < _LATEST_YEAR
+    # Among few claims long lulls are usual, so it must also be far above the others.
+    is_lull = lulls[at] > max(_LONGEST_LULL, 20 * (lulls.sum() - lulls[at]) / len(rows))
+    if (is_lull and (len(rows) > 2 or lulls[at] > 50)) or years[-1] > _LATEST_YEAR:
+        row = int(rows[at - 1 if is_early else at if is_lull else -1])
+        if sets_start if is_early else sets_stop:
+            notice(
+                f"{sheet.place(row, column)}: {quote(sheet.text(column)[row])} is far from other "
+                f"dates, so the claim rate is taken over {years[-1] - years[0]:,.0f} years. "
+                "Correct the date, or set start and stop."
+            )
 
 
 def _period(
@@ -141,5 +167,6 @@ def _period(
         sheet.reject(earliest > np.datetime64(stop), column, f"is after the stop, {stop}")
     if not (spans := spans[sheet.accepted()]).size:
         sheet.raise_rejected()
+    _warn_of_stray_dates(sheet, column, earliest, start is None, stop is None)
     last = last_day(spans).max()
     return np.array([start or spans.min().astype("datetime64[D]"), stop or last], "datetime64[D]")

@@ -1,25 +1,30 @@
 """Scales of mortality improvement, by age or by age and calendar year."""
 
-import warnings
 from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import Unpack
+from typing import Literal, Unpack
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrisk.io._names import fold, one_of
+from jaxrisk.io._names import fold, one_of, quote
+from jaxrisk.io._readers.headers import read_header
 from jaxrisk.io._readers.plain_rates import AGE
+from jaxrisk.io._readers.rates import age_range
 from jaxrisk.io._readers.soa import Block, Publication, read_publication
 from jaxrisk.io._readers.soa_rates import chosen_blocks, several_tables
+from jaxrisk.io._tables.account import notice, state
 from jaxrisk.io._tables.grid import Grid, Options
 from jaxrisk.io._tables.sheet import Sheet
 from jaxrisk.io._tables.units import SCALES, Scale
 
 _FASTEST = 0.25  # A yearly rate beyond this is a percentage, or a cumulative factor.
+_FASTEST_USUAL = 0.06
+_WORDS = {"rate": r"improvements?|reductions?|trend\w*|scale|\w*verbesserung\w*|amelioration"}
+_BEYOND = {"nearest": "the nearest age's rates", "zero": "no improvement"}
 
 
 def read_improvement(
@@ -29,12 +34,15 @@ def read_improvement(
     table: int | None = None,
     column: str | None = None,
     unit: Scale | None = None,
+    beyond: Literal["nearest", "zero"] | None = None,
     **options: Unpack[Options],
 ) -> Callable[[Array, Array], Array]:
     """The `factor` of (age, year) for `life.Improved`, from an SOA scale or rates by age.
 
     The factor is one in `base_year`, and is multiplied by `1 - rate(age, y)` from year `y - 1` to
-    `y`, evenly through the year. A scale's last year goes on for ever.
+    `y`, evenly through the year. A scale's last year goes on for ever. At ages outside the scale,
+    `beyond` gives the rates of its "nearest" age, or "zero" improvement. Without it the factor is
+    NaN there, and a policy that needs such an age is refused.
 
     >>> import pathlib, tempfile
     >>> path = pathlib.Path(tempfile.mkdtemp(), "scale.csv")
@@ -43,6 +51,7 @@ def read_improvement(
     0.9604
     """
     one_of("unit", unit, SCALES)
+    one_of("beyond", beyond, _BEYOND)
     file = read_publication(Path(path), options)
     block = (
         _soa_scale(file, table, unit)
@@ -64,30 +73,42 @@ def read_improvement(
         raise ValueError(f"base_year is {base_year}, but {path} starts from {years[0] - 1:g}.")
     if (rates < 0).sum() > 2 * (rates > 0).sum():
         note = f"{path} is mostly negative, so it is read as changes: -1% lowers mortality by 1%."
-        warnings.warn(note, stacklevel=2)
+        notice(note)
         rates = -rates
     slopes = np.log1p(-rates)
     levels = np.cumsum(slopes, axis=1) - slopes
     first = years[0] - 1
     base = int(min(base_year - first, len(years) - 1))
     levels -= (levels[:, base] + slopes[:, base] * (base_year - first - base))[:, None]
-    return _Scale(*map(jnp.asarray, (ages[0], first, levels, slopes)))
+    outside = f", and {_BEYOND[beyond]} at other ages" if beyond else ""
+    state(
+        f"Read {path}: yearly improvement from {base_year}, of {np.nanmin(rates):.2%} to "
+        f"{np.nanmax(rates):.2%} at {age_range(ages)}{outside}"
+    )
+    return ImprovementScale(*map(jnp.asarray, (ages[0], first, levels, slopes)), beyond=beyond)
 
 
-class _Scale(eqx.Module):
+class ImprovementScale(eqx.Module):
     """The factor's logarithm at the start of each year, and its slope within the year."""
 
     first_age: Array
     first_year: Array
     levels: Float[Array, "age year"]
     slopes: Float[Array, "age year"]
+    beyond: str | None = eqx.field(static=True, default=None)
+
+    @property
+    def last_age(self) -> Array:
+        return self.first_age + len(self.slopes) - 1
 
     def __call__(self, age: Array, year: Array) -> Array:
         row, elapsed = jnp.floor(age) - self.first_age, year - self.first_year
         last = self.slopes.shape[1] - 1
         column = jnp.minimum(jnp.floor(elapsed), last) if last else jnp.zeros(())
-        level, slope = (_cell(_cell(table, row), column) for table in (self.levels, self.slopes))
-        return jnp.exp(level + slope * (elapsed - column))
+        nearest = row if self.beyond is None else jnp.clip(row, 0, len(self.slopes) - 1)
+        level, slope = (_cell(_cell(x, nearest), column) for x in (self.levels, self.slopes))
+        factor = jnp.exp(level + slope * (elapsed - column))
+        return jnp.where(row == nearest, factor, 1.0) if self.beyond == "zero" else factor
 
 
 def _cell(values: Array, position: Array) -> Array:
@@ -119,4 +140,13 @@ def _plain_scale(
     sheet.reject(ages % 1 != 0, age, "is not a whole age")
     sheet.require(rates, column)
     sheet.raise_rejected()
+    if not sheet.has_unit(column, unit):
+        unknown, usual = read_header(sheet.label(column), _WORDS).unknown, np.median(np.abs(rates))
+        causes = [f"{quote(' '.join(unknown))} is not understood"] * bool(unknown)
+        causes += [f"that makes them about {usual:.0%}"] * bool(_FASTEST_USUAL < usual <= _FASTEST)
+        if causes:
+            notice(
+                f"{sheet.name}: {quote(sheet.label(column))} is read as yearly improvement, "
+                f"in fractions, but {' and '.join(causes)}. Set unit to confirm or change it."
+            )
     return Block("", ("age",), (ages,), rates, {})

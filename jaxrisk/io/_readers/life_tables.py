@@ -7,11 +7,12 @@ from typing import Literal, Unpack
 import numpy as np
 
 from jaxrisk import life
-from jaxrisk.io._names import one_of
+from jaxrisk.io._names import one_of, quote
 from jaxrisk.io._readers.plain_rates import plain_rates
-from jaxrisk.io._readers.rates import GAPS, MEASURES, Choices, DurationRates
+from jaxrisk.io._readers.rates import GAPS, MEASURES, Choices, DurationRates, age_range
 from jaxrisk.io._readers.soa import Publication, read_publication
 from jaxrisk.io._readers.soa_rates import soa_rates
+from jaxrisk.io._tables.account import state
 from jaxrisk.io._tables.grid import Options
 from jaxrisk.io._tables.units import SCALES, Scale
 
@@ -50,6 +51,16 @@ def read_life_table(
         if column is not None or "where" in options:
             raise ValueError(f"{path} is an SOA file. Choose with table, not column or where.")
         rates = soa_rates(file, choices)
+        if isinstance(rates, DurationRates):
+            content = f"rates by duration, for entry at {age_range(rates.ages)}"
+        else:
+            parts = [("select q for issue", rates.select_ages), ("q", rates.ages)]
+            content = ", and ".join(
+                f"{name} at {age_range(ages)}"
+                for name, ages in parts
+                if np.size(ages) and ages is not None
+            )
+        state(f"Read {file.name}: the SOA table {quote(file.title)}, as {content}")
     else:
         rates = plain_rates(file, choices, options)
     if isinstance(rates, DurationRates):

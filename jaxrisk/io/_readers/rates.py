@@ -4,10 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrisk.io._limits import require_within
+from jaxrisk.io._limits import LIMITS, require_within
+from jaxrisk.io._tables.account import notice
 
 GAPS = ("abridged", "step", "interpolate")
-MEASURES = ("q", "p", "l", "force")
+MEASURES = {
+    "q": "probabilities of leaving (q)",
+    "p": "probabilities of surviving a year (p)",
+    "l": "survivors (l)",
+    "force": "forces or central rates",
+}
+_NONE_LEFT = 1e-10  # An open age group is followed until this share of its lives is left.
 
 
 class Rates(NamedTuple):
@@ -50,6 +57,9 @@ def yearly_rates(
     given = np.flatnonzero(~np.isnan(values))
     if given.size < 1 + (measure == "l"):
         raise ValueError(f"{where} has too few values for a life table.")
+    for outside in ages[: given[0]], ages[given[-1] + 1 :]:
+        if outside.size:
+            notice(f"{where} has no value at {age_range(outside)}, so the table leaves that out.")
     ages, values = ages[given[0] : given[-1] + 1], values[given[0] : given[-1] + 1]
     require_within("years of age or duration", ages[-1], where)
     if (empty := np.isnan(values)).any():
@@ -67,6 +77,17 @@ def yearly_rates(
     if closed.size and np.isin(q[closed[0] :], [0, 1]).all():
         ages, q = ages[: closed[0] + 1], q[: closed[0] + 1]
     return Rates(ages, q)
+
+
+def age_range(ages: np.ndarray) -> str:
+    return f"age {ages[0]:g}" if len(ages) == 1 else f"ages {ages[0]:g} to {ages[-1]:g}"
+
+
+def with_open_group(rates: Rates, age: float, force: float) -> Rates:
+    """From `age` on the force is constant, and the table closes when next to no one is left."""
+    years = min(np.ceil(-np.log(_NONE_LEFT) / force), LIMITS["years of age or duration"] - age)
+    q = np.concatenate([rates.q[rates.ages < age], np.full(int(years), -np.expm1(-force)), [1.0]])
+    return Rates(rates.ages[0] + np.arange(len(q)), q)
 
 
 def require_probabilities(where: str, keys: np.ndarray, q: np.ndarray, axis: str = "age") -> None:

@@ -20,6 +20,7 @@ TYPES = {"text": pl.String, "integer": pl.Int64, "number": pl.Float64}
 GUARDED = r"('*[=+\-@\t\r])"  # In CSV, text that starts so gets one more apostrophe.
 
 _SHEET_ROWS = 1_048_575
+_CELL_CHARACTERS = 32_767
 
 
 class Table(NamedTuple):
@@ -124,6 +125,12 @@ def _write_json(frame: pl.DataFrame, path: Path, about: About) -> None:
 def _write_xlsx(frame: pl.DataFrame, path: Path, about: About) -> None:
     if frame.height > _SHEET_ROWS:
         raise ValueError(f"A sheet holds {_SHEET_ROWS:,} rows, not {frame.height:,}. Use Parquet.")
+    for column in frame.select(pl.col(pl.String)):
+        if len(rows := (column.str.len_chars() > _CELL_CHARACTERS).arg_true()):
+            raise ValueError(
+                f"A workbook's cell holds {_CELL_CHARACTERS:,} characters, but {column.name} has "
+                f"{len(column[rows[0]]):,} in row {rows[0] + 1:,}. Use CSV or Parquet."
+            )
     facts = [
         *((key, about[key]) for key in ("format", "jaxrisk")),
         *((f"sha256 of {name}", file["sha256"]) for name, file in about["inputs"].items()),

@@ -13,7 +13,7 @@ import fastexcel
 import polars as pl
 
 from jaxrisk.io._limits import require_within
-from jaxrisk.io._names import fold, quote, suggest
+from jaxrisk.io._names import choices, fold, quote, suggest
 from jaxrisk.io._tables import xlsx
 from jaxrisk.io._tables.text import decode
 
@@ -45,6 +45,7 @@ class Grid(NamedTuple):
     typed: pl.DataFrame | None = None
     separator: str | None = None
     hides_percentages: bool = False  # A stored 0.025 may be shown as 2.5%, and there is no telling.
+    unread: tuple[str, ...] = ()  # The hidden sheets beside it.
 
     @property
     def text(self) -> pl.DataFrame:
@@ -152,17 +153,38 @@ def _detect_separator(text: str) -> str:
 
 def _from_workbook(data: bytes, path: Path, sheet: str | None) -> list[Grid]:
     try:
-        data, marked = xlsx.prepared(data, path) if data.startswith(b"PK") else (data, False)
-        book = fastexcel.read_excel(data)
+        file = xlsx.prepared(data, path) if data.startswith(b"PK") else xlsx.Workbook(data)
+        book = fastexcel.read_excel(file.data)
         names = [name for name in book.sheet_names if sheet is None or fold(name) == fold(sheet)]
         if sheet is not None and not names:
             hint = suggest(sheet, book.sheet_names)
             raise ValueError(f"{path} has no sheet {quote(sheet)}. {hint}")
-        grids = (_from_sheet(book, name, f"{path}, sheet {quote(name)}") for name in names)
-        return [grid._replace(hides_percentages=not marked) for grid in grids]
+        grids, hidden = [], []
+        for name in names:
+            place, is_hidden = f"{path}, sheet {quote(name)}", name in file.hidden
+            for oversized, why in file.oversized:
+                if oversized in (name, "") and (sheet is not None or not is_hidden):
+                    raise ValueError(f"{place}: {why}.")
+            if sheet is None and (is_hidden or not _is_visible(book, name, file)):
+                hidden.append(name)
+            else:
+                grids.append(_from_sheet(book, name, place))
+        if hidden and not any(grid.text.width for grid in grids):
+            raise ValueError(f"{path} is empty but for its hidden sheets. {name_a_sheet(hidden)}")
+        hides = not file.shows_percentages
+        return [grid._replace(hides_percentages=hides, unread=tuple(hidden)) for grid in grids]
     except (fastexcel.FastExcelError, RuntimeError, *xlsx.DAMAGE) as error:
         reason = str(error).splitlines()[0]
         raise ValueError(f"{path} cannot be opened as a workbook: {reason}") from None
+
+
+def _is_visible(book: fastexcel.ExcelReader, sheet: str, file: xlsx.Workbook) -> bool:
+    """For the formats other than xlsx, whose sheets have to be loaded to tell."""
+    return file.shows_percentages or book.load_sheet(sheet, n_rows=0).visible == "visible"
+
+
+def name_a_sheet(hidden: Iterable[str]) -> str:
+    return f"A hidden sheet is read only if sheet names it. {choices(list(hidden))}"
 
 
 def _from_sheet(book: fastexcel.ExcelReader, sheet: str, name: str) -> Grid:

@@ -1,4 +1,4 @@
-"""Numbers as people write them: 1,250.50, 1.250,50, 1 250, (3), 3.5%, €40."""
+"""Numbers as people write them: 1,250.50, 1.250,50, 1 250, (3), 3.5%, €40, 300,50 kr."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,13 @@ import polars as pl
 
 from jaxrisk.io._tables.units import SCALES
 
-_CURRENCY = r"\p{Sc}"
+_CODES = (
+    "EUR|USD|GBP|CHF|DKK|SEK|NOK|ISK|PLN|CZK|HUF|RON|BGN|HRK|RSD|TRY|UAH|RUB|JPY|CNY|HKD|SGD|INR"
+    "|KRW|AUD|NZD|CAD|MXN|BRL|ZAR|ILS|AED|DEM"
+)
+# Not just any letters: TEUR and mkr are multiples, and P17 is no amount.
+_CURRENCY = rf"(?:\b[A-Z]{{1,2}})?\$|\p{{Sc}}|(?i:{_CODES}|euros?|d?kr\.?|s?fr\.?|zł|kč|lei)|Ft"
+_SYNONYMS = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "us$": "usd", "zł": "pln"}
 
 
 class Readings(NamedTuple):
@@ -28,8 +34,11 @@ class Readings(NamedTuple):
 def read_numbers(text: pl.Series, divisor: float = 1.0) -> Readings:
     """`divisor` is the column's unit. It applies to cells with no % or ‰ of their own."""
     text = text.str.normalize("NFKC").str.replace_all("[−–]", "-")
-    if text.str.extract(f"({_CURRENCY})").drop_nulls().n_unique() == 1:
-        text = text.str.replace(rf"\s*{_CURRENCY}\s*", "")
+    if len(currencies(text)) == 1:
+        text = text.str.replace(
+            rf"^([-+(]?)\s*(?:{_CURRENCY})\s*|\s*(?:{_CURRENCY})([-)]?)$", "$1$2"
+        )
+    text = text.str.replace(r"(\d[.,])--?$", "${1}0")  # 300,- is a round sum, and not negative.
     text = text.str.replace(r"^\((.*)\)$", "-$1").str.replace(r"^(.*\d)-$", "-$1")
     divisors = pl.select(
         pl.when(text.str.ends_with("%"))
@@ -40,6 +49,14 @@ def read_numbers(text: pl.Series, divisor: float = 1.0) -> Readings:
     ).to_series()
     text = text.str.replace(r"\s*[%‰]$", "")
     return Readings(_read(text, ".", ",") / divisors, _read(text, ",", ".") / divisors)
+
+
+def currencies(text: pl.Series) -> list[str]:
+    """Those that stand before or after the figures."""
+    pattern = rf"^[-+(]?\s*({_CURRENCY})\s*[-+(]?[\d.,]|[\d.,)-]\s*({_CURRENCY})[-)]?$"
+    found = text.filter(text.str.contains(_CURRENCY)).str.extract_groups(pattern).struct.unnest()
+    names = {name.lower().rstrip(".") for column in found for name in column.drop_nulls().unique()}
+    return sorted({_SYNONYMS.get(name, name) for name in names})
 
 
 def _read(text: pl.Series, mark: str, group: str) -> pl.Series:

@@ -5,7 +5,6 @@ value and reason, so that the caller can stop or carry on without them.
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -13,44 +12,59 @@ import numpy as np
 import polars as pl
 
 from jaxrisk.io._names import choices, fold, fold_value, one_of, quote, suggest
-from jaxrisk.io._tables import dates
-from jaxrisk.io._tables.grid import NO_SEPARATOR, Grid, Options, read_grids
-from jaxrisk.io._tables.numbers import Readings, read_numbers
+from jaxrisk.io._tables import dates, totals
+from jaxrisk.io._tables.account import notice
+from jaxrisk.io._tables.footnotes import first_footnote
+from jaxrisk.io._tables.grid import NO_SEPARATOR, Grid, Options, name_a_sheet, read_grids
+from jaxrisk.io._tables.numbers import Readings, currencies, read_numbers
 from jaxrisk.io._tables.text import read_bytes
 from jaxrisk.io._tables.units import (
     PERIODS,
     SCALES,
     UNITS,
     Stated,
+    is_respelled,
+    plain_words,
     stated_scale,
     stated_unit,
+    unit_of,
     without_sex,
 )
+from jaxrisk.io._tables.xlsx import UNCALCULATED
 
 _HEADER_WITHIN = 100
 _SHOWN = 10
 _BRACKETS = r"\(.*\)|\[.*\]"
 _UNIT = re.compile(
-    r"[(\[]\D*(10[0, ]*)?\D*[)\]]|[-%‰€$£¥]|per .*|bps?|years?|months|weeks|days|EUR|USD|GBP",
+    r"[(\[]\D*(10[0, ]*)?\D*[)\]]|[-€$£¥]|(in )?[%‰‱]|per .*"
+    r"|bps?|years?|months|weeks|days|EUR|USD|GBP",
     re.IGNORECASE,
 )
-_TOTAL = r"(?i)^((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totaal|totale|i alt):?$"
 _REJECTED = {"row": pl.Int64, "column": pl.String, "value": pl.String, "reason": pl.String}
 
 
 class Sheet:
-    """The rows under the header that best matches the `wanted` column names."""
+    """The rows under the header that best matches the `wanted` column names.
 
-    def __init__(self, grids: Sequence[Grid], wanted: Sequence[str], options: Options) -> None:
+    In a sheet of `records`, such as claims or policies, rows that sum up others are left out.
+    """
+
+    def __init__(
+        self, grids: Sequence[Grid], wanted: Sequence[str], options: Options, records: bool = False
+    ) -> None:
         one_of("decimal", options.get("decimal"), ".,")
         wanted = [*wanted, *options.get("where", {})]
         grid, start = _find_header(grids, wanted)
         self.name, self._options, self._separator = grid.name, options, grid.separator
+        self._is_workbook = grid.typed is not None
         self.title = " ".join(c for row in grid.text.head(start).rows() for c in row if c)
         header = grid.text.row(start, named=True)
         self._labels = {key: " ".join(label.split()) for key, label in header.items() if label}
         body = grid.cells.with_row_index("index").slice(start + 1).filter(_has_content(grid))
-        self._cells = self._without_margins(body, list(header))
+        if grid.unread and wanted and not any(map(self._key, wanted)):
+            notice(f"{self.name} has none of the columns sought. {name_a_sheet(grid.unread)}")
+        self._remarks: dict[str, None] = {}
+        self._cells = self._without_margins(body, list(header), records)
         for column, value in options.get("where", {}).items():
             self._select(column, str(value))
         if not self._cells.height:
@@ -62,8 +76,10 @@ class Sheet:
         self._reject_misshapen(list(header))
 
     @classmethod
-    def read(cls, path: Path, wanted: Sequence[str], options: Options) -> "Sheet":
-        return cls(read_grids(read_bytes(path), path, options), wanted, options)
+    def read(
+        cls, path: Path, wanted: Sequence[str], options: Options, records: bool = False
+    ) -> "Sheet":
+        return cls(read_grids(read_bytes(path), path, options), wanted, options, records)
 
     def __len__(self) -> int:
         return self._cells.height
@@ -72,6 +88,10 @@ class Sheet:
     def columns(self) -> list[str]:
         return list(self._labels.values())
 
+    def account(self, content: str) -> str:
+        """A line on what the sheet gave, with the units and conventions that it was read by."""
+        return "; ".join([f"Read {self.name}: {content}", *self._remarks])
+
     def find(self, *names: str) -> str | None:
         """The header of the first of `names` that the table has."""
         keys = (key for name in names if (key := self._key(name)))
@@ -79,7 +99,8 @@ class Sheet:
 
     def numeric_columns(self) -> list[str]:
         def is_numeric(key: str) -> bool:
-            point, comma = read_numbers(self._cells[key].drop_nulls().head(100))
+            cells = self._cells[key].drop_nulls().head(100)
+            point, comma = read_numbers(cells.replace(UNCALCULATED, "0"))
             return 2 * point.fill_null(comma).count() > len(point)
 
         return [label for key, label in self._labels.items() if is_numeric(key)]
@@ -105,7 +126,15 @@ class Sheet:
         return self._labels[self._known_key(column)]
 
     def text(self, column: str) -> pl.Series:
-        return self._cells[self._known_key(column)]
+        cells = self._cells[self._known_key(column)]
+        if self._is_workbook and (row := cells.index_of(UNCALCULATED)) is not None:
+            raise ValueError(
+                f"{self.name}, line {self._cells['line'][row]}, column {quote(self.label(column))}"
+                ": the formula was never calculated, so the file holds no value for it. Open the "
+                "workbook in a spreadsheet, recalculate all of it (Ctrl+Alt+F9 in Excel, "
+                "Ctrl+Shift+F9 in LibreOffice) and save it, or write values in place of formulas."
+            )
+        return cells
 
     def numbers(
         self, column: str, divisor: float = 1.0, text: pl.Series | None = None
@@ -120,6 +149,10 @@ class Sheet:
             text = text.set(typed.is_not_null(), None)
         readings = read_numbers(text, divisor)
         mark = self._options.get("decimal") or self._decimal_mark(column, text, readings)
+        if mark == ",":
+            self._remarks["decimal commas"] = None
+        if divisor != 1:
+            self._remarks[f"{quote(self.label(column))} in {unit_of(divisor)}"] = None
         values = (readings.point if mark == "." else readings.comma).fill_null(typed)
         return np.where(values.is_finite().fill_null(False), values.to_numpy(), np.nan)
 
@@ -144,6 +177,11 @@ class Sheet:
         stated = stated_scale(self.label(column), is_rate=True)
         return self._settled(column, stated, "Set unit")
 
+    def has_unit(self, column: str, unit: str | None) -> bool:
+        """Whether `unit`, the header, the title or the cells give the unit of a column of rates."""
+        signed = self.text(column).str.contains("[%‰]").any()
+        return bool(self.rate_divisor(column, unit) or signed or any(self.title_scale()))
+
     def title_scale(self) -> Stated:
         return stated_scale(self.title, is_rate=True, sizes=False)
 
@@ -156,6 +194,12 @@ class Sheet:
             return plain
         scaled = self.numbers(column, title.divisor or SCALES["percent"])
         if np.array_equal(plain, scaled, equal_nan=True):  # Each cell has its own sign.
+            return plain
+        if is_respelled(self.title) and not (np.abs(plain) > most).any():
+            notice(
+                f"{self.name}: {quote(self.label(column))} is read as fractions, though the title "
+                "gives a unit. Set unit to confirm or change that."
+            )
             return plain
         if title.doubt:
             raise self.unclear_unit(column, "Set unit", f"in the title, {title.doubt}")
@@ -200,6 +244,8 @@ class Sheet:
                     ' could have the day or the month first. Set dates="day first" or '
                     'dates="month first".'
                 )
+            if doubtful:
+                self._remarks[f"dates with the {order}"] = None
             found = {c: pair[order == "month first"] for c, pair in both.items()}
         return (
             text.replace_strict(found, default=None, return_dtype=pl.Date).cast(pl.Date).to_numpy()
@@ -217,6 +263,9 @@ class Sheet:
             readable = read_numbers(text)
             other = (readable.point.is_not_null() | readable.comma.is_not_null()).to_numpy()
             self.reject(rows[other], column, "has another decimal mark (set decimal)")
+            if len(mixed := currencies(self.text(column))) > 1:
+                reason = f"is not a number in one currency: the column has {' and '.join(mixed)}"
+                self.reject(rows, column, reason)
             self.reject(rows, column, "is not a number")
 
     def reject(self, rows: np.ndarray, column: str | None, reason: str | Sequence[str]) -> None:
@@ -263,24 +312,38 @@ class Sheet:
                 return keys[0]
         return None
 
-    def _without_margins(self, body: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-        """Moves a row of units into the header, and leaves out a closing row of totals."""
+    def _without_margins(self, body: pl.DataFrame, keys: list[str], records: bool) -> pl.DataFrame:
+        """Moves a row of units into the header, and leaves out footnotes and totals."""
         if body.height > 1:
             units = {key: cell for key in keys if (cell := body[key][0])}
-            known = all(k in self._labels and _UNIT.fullmatch(unit) for k, unit in units.items())
-            if known:
-                note = f"{self.name}, line {body['line'][0]}: read as a row of units."
-                warnings.warn(note, stacklevel=2)
+            if all(k in self._labels and _is_unit(unit) for k, unit in units.items()):
+                notice(f"{self.name}, line {body['line'][0]}: read as a row of units.")
                 self._labels |= {
                     k: f"{self._labels[k]} ({u.strip('()[]')})" for k, u in units.items()
                 }
                 body = body.slice(1)
-        body = body.with_columns(total=pl.coalesce(keys).str.contains(_TOTAL))
-        if body.height > 1 and body["total"][-1]:
-            note = f"{self.name}, line {body['line'][-1]}: left out as a row of totals."
-            warnings.warn(note, stacklevel=2)
-            body = body.head(-1)
+        if (end := first_footnote(body.select(keys), body["line"], self._separator)) < body.height:
+            text = next(filter(None, body.select(keys).row(end)))
+            notice(f"{self._place(body['line'][end:])}: left out as a footnote, {quote(text)}.")
+            body = body.head(end)
+        body = body.with_columns(total=pl.coalesce(keys).str.contains(totals.LABEL))
+        found = totals.find_totals(body.select(keys)) if records else totals.Totals([], [])
+        rows = {*found.certain, *[body.height - 1] * (body.height > 1 and body["total"][-1])}
+        for row in set(found.doubtful) - rows:
+            notice(
+                f"{self.name}, line {body['line'][row]}: kept, though it is the sum of the rows "
+                "above. If it is their total, delete it."
+            )
+        if rows:
+            lines = body["line"].gather(sorted(rows))
+            notice(f"{self._place(lines)}: left out as a row of totals or averages.")
+            body = body.filter(~pl.col("line").is_in(lines.to_list()))
         return body
+
+    def _place(self, lines: pl.Series) -> str:
+        more = f" and {len(lines) - _SHOWN:,} more" if len(lines) > _SHOWN else ""
+        listed = ", ".join(map(str, lines.head(_SHOWN)))
+        return f"{self.name}, line{'s' * (len(lines) > 1)} {listed}{more}"
 
     def _select(self, column: str, value: str) -> None:
         found = self.text(column).drop_nulls().unique(maintain_order=True).to_list()
@@ -349,6 +412,10 @@ class BadRows(ValueError):
         if rejected.height > _SHOWN:
             lines.append(f"There are {rejected.height - _SHOWN:,} more bad rows.")
         super().__init__("\n".join(lines))
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell) or _UNIT.fullmatch(plain_words(cell)))
 
 
 def _without_unit(label: str) -> str:

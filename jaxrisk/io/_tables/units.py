@@ -33,6 +33,16 @@ _MONTH = (
 _YEAR = r"(?:19|20)\d\d(?!\d)"
 _DATE = rf"(?:\d\d?[-./]\d\d?[-./](?:{_YEAR}|\d\d\b)|{_YEAR}(?:[-–./]\d+)+|\d\d?\.? ?{_MONTH}\b)"
 
+# Other spellings, and other languages, as the signs and words that the patterns below know.
+_RESPELLED = {
+    r"(?<![\w/.])[o0°] ?/ ?(?:oo|00|°°)(?![\w/])|%[o°](?!\w)|\bv\. ?t\.|\bpromil+e?\b"
+    r"|\bpour ?mille\b|\bpor mil\b|\b(?:pro|je|vom) tausend\b|\bper duizend\b": "‰",
+    r"(?<![\w/.])[o°] ?/ ?o(?![\w/])|\bv\. ?h\.|\bpro[zcs]ent(?:satz|en|ach|ti|teina|uale?)?\b"
+    r"|\bpour ?cent(?:age)?s?\b|\bpor ?ci?ento\b|\bporcentaje\b|\bper ?cento\b"
+    r"|\bvom hundert\b": "%",
+    r"\bbasisp(?:unkt(?:en?|er)?|unten|oint)\b|\bpoints de base\b|\bpun(?:ti|tos) b[aá]s\w+": "‱",
+    r"\b(?:je|auf|pour|por(?: cada)?|op|na)(?= 10{1,2}(?:[,.' ]?000)*(?!\d)| 1[,.' ]?000)": "per",
+}
 _BP = r"(?<![a-z])bps?(?![a-z])"
 _SIGNS = {
     r"‰|(?:per|pro) ?mille?\b": 1000.0,
@@ -109,7 +119,7 @@ def stated_scale(label: str, *, is_rate: bool = False, sizes: bool = True) -> St
     Rates have been multiplied by such a number, but amounts may be still to be. Without `sizes`,
     that and words such as "thousands" raise no doubt.
     """
-    text = re.sub(_LABEL, "#", _plain(label))
+    text = re.sub(_LABEL, "#", plain_words(label))
     text = re.sub(_QUANTITY, lambda match: match[0] if match["label"] else " ", text)
     found = {_WORDS.get(word) or _power(power) for power, word in re.findall(_WHOLE_PER, text)}
     text = re.sub(_WHOLE_PER, " ", text)
@@ -133,7 +143,7 @@ def stated_scale(label: str, *, is_rate: bool = False, sizes: bool = True) -> St
 
 def stated_period(label: str, *, is_time: bool = False) -> Stated:
     """From "Term (days)". "term_days" and "(m)" count only for a time, known or so named."""
-    text = _plain(label)
+    text = plain_words(label)
     if re.search(r"\b(?:age|exposure)\b", text) and (sex := re.search(_set_apart("[mw]"), text)):
         return Stated(doubt=f"{quote(sex[0].strip(' ()[]'))} may be a period or a sex")
     named = _names_a_time(text)
@@ -166,7 +176,7 @@ def stated_unit(label: str, *, is_time: bool = False, sizes: bool = True) -> Sta
     if any(scale) or any(period):
         return scale if any(scale) else period
     # Nothing bounds such a column, so a unit that is missed would not show in its figures.
-    text = _plain(label)
+    text = plain_words(label)
     left = re.search(_CLOSING_SIGN, text) or (sizes and re.search(_LONE_LETTER, text))
     return _may_be_unit(left) if left else Stated()
 
@@ -174,8 +184,8 @@ def stated_unit(label: str, *, is_time: bool = False, sizes: bool = True) -> Sta
 def without_sex(label: str, labels: Sequence[str]) -> str:
     """Without the "(M)" that a like header with "(F)", among `labels`, shows to be no unit."""
     male = r"(?i)(?<=[(\[])m(?=[)\]])"
-    female = _plain(re.sub(male, "f", label))
-    return re.sub(male, "", label) if female in map(_plain, labels) else label
+    female = plain_words(re.sub(male, "f", label))
+    return re.sub(male, "", label) if female in map(plain_words, labels) else label
 
 
 def is_time(name: str) -> bool:
@@ -183,9 +193,28 @@ def is_time(name: str) -> bool:
     return re.fullmatch(_TIME, name.rpartition(".")[2]) is not None
 
 
-def _plain(label: str) -> str:
+def plain_words(label: str) -> str:
+    """In lower case, with single spaces, and with units in their English or usual spelling."""
+    label = _lower(label)
+    for spelling, usual in _RESPELLED.items():
+        label = re.sub(spelling, usual, label)
+    return label
+
+
+def is_respelled(label: str) -> bool:
+    """Whether it gives a unit in another language or spelling, as "Prozent" and "o/oo" do."""
+    return plain_words(label) != _lower(label)
+
+
+def _lower(label: str) -> str:
     label = re.sub("(?<=10)(?=[⁻²³⁴⁵⁶])", "^", re.sub("(?<=[a-z]{2})(?=[A-Z])|_", " ", label))
-    return " ".join(unicodedata.normalize("NFKC", label).lower().replace("−", "-").split())
+    label = unicodedata.normalize("NFKC", label).lower().replace("−", "-").replace("⁄", "/")
+    return " ".join(label.split())
+
+
+def unit_of(divisor: float) -> str:
+    """Its name, for a message."""
+    return next((name for name, x in UNITS.items() if x == divisor), f"per {divisor:,.0f}")
 
 
 def _power(text: str) -> float:
