@@ -347,10 +347,11 @@ def _flag(node: Node) -> bool:
 
 def _state(node: Node) -> str:
     if status := node.context.statuses.get(fold(text(node))):
-        if len(status) > 1:
+        first, *others = status
+        if others:
             problem = f"{quote(node.value)} is {len(status)} states, and one is needed here."
             raise node.error(f"{problem} {choices(list(status))}")
-        return status[0]
+        return first
     return among(node, node.context.states, "state")
 
 

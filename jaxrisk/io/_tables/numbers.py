@@ -11,7 +11,7 @@ _CODES = (
     "|KRW|AUD|NZD|CAD|MXN|BRL|ZAR|ILS|AED|DEM"
 )
 # Not just any letters: TEUR and mkr are multiples, and P17 is no amount.
-_CURRENCY = rf"(?:\b[A-Z]{{1,2}})?\$|\p{{Sc}}|(?i:{_CODES}|euros?|d?kr\.?|s?fr\.?|zł|kč|lei)|Ft"
+CURRENCY = rf"(?:\b[A-Z]{{1,2}})?\$|\p{{Sc}}|(?i:{_CODES}|euros?|d?kr\.?|s?fr\.?|zł|kč|lei)|Ft"
 _SYNONYMS = {"€": "eur", "euro": "eur", "euros": "eur", "£": "gbp", "us$": "usd", "zł": "pln"}
 
 
@@ -35,9 +35,7 @@ def read_numbers(text: pl.Series, divisor: float = 1.0) -> Readings:
     """`divisor` is the column's unit. It applies to cells with no % or ‰ of their own."""
     text = text.str.normalize("NFKC").str.replace_all("[−–]", "-")
     if len(currencies(text)) == 1:
-        text = text.str.replace(
-            rf"^([-+(]?)\s*(?:{_CURRENCY})\s*|\s*(?:{_CURRENCY})([-)]?)$", "$1$2"
-        )
+        text = text.str.replace(rf"^([-+(]?)\s*(?:{CURRENCY})\s*|\s*(?:{CURRENCY})([-)]?)$", "$1$2")
     text = text.str.replace(r"(\d[.,])--?$", "${1}0")  # 300,- is a round sum, and not negative.
     text = text.str.replace(r"^\((.*)\)$", "-$1").str.replace(r"^(.*\d)-$", "-$1")
     divisors = pl.select(
@@ -53,10 +51,10 @@ def read_numbers(text: pl.Series, divisor: float = 1.0) -> Readings:
 
 def currencies(text: pl.Series) -> list[str]:
     """Those that stand before or after the figures."""
-    pattern = rf"^[-+(]?\s*({_CURRENCY})\s*[-+(]?[\d.,]|[\d.,)-]\s*({_CURRENCY})[-)]?$"
-    found = text.filter(text.str.contains(_CURRENCY)).str.extract_groups(pattern).struct.unnest()
+    pattern = rf"^[-+(]?\s*({CURRENCY})\s*[-+(]?[\d.,]|[\d.,)-]\s*({CURRENCY})[-)]?$"
+    found = text.filter(text.str.contains(CURRENCY)).str.extract_groups(pattern).struct.unnest()
     names = {name.lower().rstrip(".") for column in found for name in column.drop_nulls().unique()}
-    return sorted({_SYNONYMS.get(name, name) for name in names})
+    return sorted({_SYNONYMS.get(name) or name for name in names})
 
 
 def _read(text: pl.Series, mark: str, group: str) -> pl.Series:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxrisk.io._tables.numbers import read_numbers
+from jaxrisk.io._tables.numbers import CURRENCY, read_numbers
 
 _WORDS = r"totals?|sum|summe|gesamt|totaal|totale|i alt"
 LABEL = rf"(?i)^((grand|sub)[ -]?)?({_WORDS}):?$"  # Says so whatever the figures are.
@@ -218,7 +218,8 @@ def _shapes(column: pl.Series, is_numeric: bool) -> pl.Series:
     cell = pl.col(column.name)
     other = cell.str.replace_all(r"\p{L}+", "a").str.replace_all(r"\d+", "9")
     if is_numeric:
-        other = pl.when(cell.str.contains(r"\p{L}{4}")).then(pl.lit("9a")).otherwise(pl.lit("9"))
+        worded = cell.str.replace(CURRENCY, "").str.contains(r"\p{L}{2}")
+        other = pl.when(worded).then(pl.lit("9a")).otherwise(pl.lit("9"))
     shape = (
         pl.when(cell.is_null() | ~cell.str.contains(r"[\p{L}\d]"))
         .then(pl.lit(""))
