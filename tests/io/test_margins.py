@@ -103,6 +103,11 @@ def test_a_sum_whose_label_tells_nothing_stays_with_a_warning(save, text):
         assert losses(save(text)) == [*LOSSES, 1950]
 
 
+def test_an_average_policy_with_an_empty_cell_stays(save):
+    text = "sex,age,rating,loss\nM,35,1,200\nF,55,2,100\nM,45,,150\n"
+    assert losses(save(text)) == [200, 100, 150]
+
+
 def test_an_odd_label_alone_makes_no_total(save):
     assert losses(save(NUMBERED + "late one,70\n,20\n")) == [*LOSSES, 70, 20]
 

@@ -28,8 +28,9 @@ class _Label(enum.IntEnum):
     ALIKE = 0
     SILENT = 1  # It has none.
     NEW = 2  # A name that no other row has, among names.
-    UNLIKE = 3
-    SAYS_SO = 4
+    LACKING = 3  # An empty cell, beside labels like the others.
+    UNLIKE = 4
+    SAYS_SO = 5
 
 
 class Totals(NamedTuple):
@@ -68,6 +69,12 @@ def find_totals(cells: pl.DataFrame) -> Totals:
                 max(found[x].rows for x in group) < 2
                 or (table.is_odd[row] and 2 * len(group) <= sizes[kind])
             )
+        ]
+        # A mean stands at the end, or next to another total.
+        chance += [
+            row
+            for row, match in found.items()
+            if not (match.is_sum or row + 1 == cells.height or {row - 1, row + 1} & found.keys())
         ]
         if not chance:
             return Totals(sorted(found), doubtful)
@@ -193,7 +200,7 @@ class _Table:
         if self.says_so[row]:
             return _Label.SAYS_SO
         if lacks:
-            return _Label.UNLIKE
+            return _Label.LACKING if alike else _Label.UNLIKE
         return _Label.NEW if named else _Label.ALIKE if alike else _Label.SILENT
 
 
@@ -202,6 +209,8 @@ def _is_total(match: _Match, label: _Label, is_closing: bool, follows_total: boo
         return (match.is_sum or is_closing) and (match.rows > 1 or match.others == 0)
     if match.others > len(match.columns):
         return False
+    if label == _Label.LACKING:
+        return match.is_sum and (match.others == 0 or match.rows >= _NO_CHANCE)
     if label == _Label.UNLIKE:
         return match.is_sum or is_closing or follows_total
     is_sure = follows_total or (match.is_sum and match.rows >= _NO_CHANCE)
