@@ -56,21 +56,16 @@ def _improved(
     node: Node, intensity: Any, rate: Any = None, base_year: Any = None, factor: Any = None
 ) -> life.Improved:
     """Warns, on the first reading, of a scale that lacks ages which its table has."""
-    if (
-        isinstance(factor, ImprovementScale)
-        and factor.beyond is None
-        and isinstance(intensity, life.LifeTable)
-    ):
-        ends = intensity.ages, factor.first_age, factor.last_age
-        if not any(map(is_traced, ends)) and node.path not in node.context.warned:
-            ages, first, last = map(np.asarray, ends)
-            if ages[0] < first or ages[-1] > last:
-                node.context.warned.add(node.path)
-                notice(
-                    f"{node.context.file}: {node.path}: the scale of improvement has the ages "
-                    f"{first:g} to {last:g}, and the table {ages[0]:g} to {ages[-1]:g}. For a "
-                    'policy that needs the others, give the scale beyond = "nearest" or "zero".'
-                )
+    limits = factor.only_ages if isinstance(factor, ImprovementScale) else None
+    if limits and isinstance(intensity, life.LifeTable) and not is_traced(intensity.ages):
+        ages, (first, last) = np.asarray(intensity.ages), limits
+        if (ages[0] < first or ages[-1] > last) and node.path not in node.context.warned:
+            node.context.warned.add(node.path)
+            notice(
+                f"{node.context.file}: {node.path}: the scale of improvement has the ages {first} "
+                f"to {last}, and the table {ages[0]:g} to {ages[-1]:g}. For a policy that needs "
+                'the others, give the scale beyond = "nearest" or "zero".'
+            )
     return life.Improved(intensity, rate=rate, base_year=base_year, factor=factor)
 
 

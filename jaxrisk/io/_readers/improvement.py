@@ -85,7 +85,9 @@ def read_improvement(
         f"Read {path}: yearly improvement from {base_year}, of {np.nanmin(rates):.2%} to "
         f"{np.nanmax(rates):.2%} at {age_range(ages)}{outside}"
     )
-    return ImprovementScale(*map(jnp.asarray, (ages[0], first, levels, slopes)), beyond=beyond)
+    arrays = map(jnp.asarray, (ages[0], first, levels, slopes))
+    only_ages = None if beyond else (int(ages[0]), int(ages[-1]))
+    return ImprovementScale(*arrays, beyond=beyond, only_ages=only_ages)
 
 
 class ImprovementScale(eqx.Module):
@@ -96,10 +98,7 @@ class ImprovementScale(eqx.Module):
     levels: Float[Array, "age year"]
     slopes: Float[Array, "age year"]
     beyond: str | None = eqx.field(static=True, default=None)
-
-    @property
-    def last_age(self) -> Array:
-        return self.first_age + len(self.slopes) - 1
+    only_ages: tuple[int, int] | None = eqx.field(static=True, default=None)  # First and last.
 
     def __call__(self, age: Array, year: Array) -> Array:
         row, elapsed = jnp.floor(age) - self.first_age, year - self.first_year
