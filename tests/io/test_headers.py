@@ -170,6 +170,15 @@ def test_a_doubtful_curve_warns_until_it_is_confirmed(save, text, message):
     assert_close(given.annual, assumed.annual)
 
 
+def test_a_policy_beyond_its_scale_is_refused_with_the_remedy(save):
+    factor = io.read_improvement(save("age,rate\n70,2%\n"), base_year=2020)
+    rates = life.Improved(life.LifeTable(ages=[70, 71], q=[0.1, 0.2]), factor=factor)
+    basis = life.Basis({("a", "b"): rates}, interest=life.Interest(annual=0.0))
+    policy = life.Policy(age=70, term=2, state="a", year=2020, benefits=[life.Annuity("a", 1)])
+    with pytest.raises(ValueError, match=r"improvement has the ages 70 to 70.*beyond="):
+        life.reserve(policy, basis)
+
+
 @pytest.mark.parametrize(("beyond", "ends"), [("nearest", [0.98, 0.99]), ("zero", [1, 1])])
 def test_ages_beyond_a_scale(save, beyond, ends):
     factor = io.read_improvement(save("age,rate\n70,2%\n71,1%\n"), base_year=2020, beyond=beyond)

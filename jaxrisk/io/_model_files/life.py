@@ -111,7 +111,9 @@ _INTENSITIES = kinds(
         "fitted": lambda node: fitted_intensity(node, intensity),
         "file": _file(
             read_life_table,
-            **dict.fromkeys(["column", "measure", "unit", "gaps", "fractional"], text),
+            **dict.fromkeys(
+                ["column", "measure", "unit", "gaps", "fractional", "past_select"], text
+            ),
             year=whole,
             table=whole,
         ),

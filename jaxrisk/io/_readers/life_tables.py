@@ -27,6 +27,7 @@ def read_life_table(
     unit: Scale | None = None,
     gaps: Literal["abridged", "step", "interpolate"] | None = None,
     fractional: Literal["constant_force", "uniform_deaths"] = "constant_force",
+    past_select: Literal["refuse", "ultimate"] = "refuse",
     **options: Unpack[Options],
 ) -> life.LifeTable | life.DurationTable:
     """An intensity from SOA XTbML or CSV, a Human Mortality Database file, or a plain table.
@@ -35,6 +36,7 @@ def read_life_table(
     `year`, `table` (from 1) and `column` choose among several in one file. `measure` and `unit`
     say what the figures are, where the header does not. `gaps` says what a figure means when
     ages are skipped. A file that needs one of these is refused with a message that names it.
+    `fractional` and `past_select` are those of `LifeTable`.
 
     >>> import pathlib, tempfile
     >>> path = pathlib.Path(tempfile.mkdtemp(), "table.csv")
@@ -71,4 +73,4 @@ def read_life_table(
         return life.DurationTable(ages=rates.ages, durations=rates.edges, force=rates.force)
     if not rates.ages.size:
         rates = rates._replace(ages=np.zeros(1), q=np.full(1, np.nan))
-    return life.LifeTable(**rates._asdict(), fractional=fractional)
+    return life.LifeTable(**rates._asdict(), fractional=fractional, past_select=past_select)

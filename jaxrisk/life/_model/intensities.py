@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, finite, non_negative, positive
 from jaxrisk._core.functions import Function, evaluate, number_or_function
-from jaxrisk.life._model.timeline import Coefficient, Moment, Timeline
+from jaxrisk.life._model.timeline import TIE, Coefficient, Moment, Timeline
 
 BIRTHDAY = "birthday"  # The key of the calendar that all tables at the true age share.
 
@@ -229,6 +229,7 @@ class Improved(AbstractIntensity):
     rate: Array | Function | None
     base_year: Array | None
     factor: Function | None
+    _scale_ages: tuple[int, int] | None = eqx.field(static=True)  # Of a scale from a file.
 
     def __init__(
         self,
@@ -244,6 +245,7 @@ class Improved(AbstractIntensity):
         self.rate = None if rate is None else number_or_function(rate, "rate", 1)
         self.base_year = None if base_year is None else as_float(base_year, "base_year")
         self.factor = None if factor is None else Function.of(factor, "factor", 2)
+        self._scale_ages = getattr(factor, "only_ages", None)
 
     def __call__(self, age: ArrayLike) -> Array:
         raise ValueError("This intensity depends on the calendar year, not on age alone.")
@@ -268,6 +270,16 @@ class Improved(AbstractIntensity):
                 f"{name} improves by calendar year. Give the Policy its year= of issue."
             )
         checks = intensity_checks(self.intensity, name, insured)
+        if self._scale_ages and (ages := getattr(self.intensity, "ages", None)) is not None:
+            (first, last), youngest = self._scale_ages, insured.age + insured.start
+            oldest = jnp.minimum(insured.age + insured.end, ages[-1] + 1)
+            inside = (youngest >= first - TIE) & (oldest <= last + 1 + TIE)
+            message = (
+                f"The policy needs {name} from age {{0}} to {{1}}, but its scale of improvement "
+                f'has the ages {first} to {last}. Read it with beyond="nearest" or beyond="zero".'
+            )
+            is_needed = (oldest > youngest) & insured.is_met
+            checks.append(Check(inside | ~is_needed, message, (youngest, oldest)))
         if self.base_year is not None:
             checks.append(finite(f"base_year of {name}", self.base_year))
         if isinstance(self.rate, Array):
