@@ -7,6 +7,8 @@ import pytest
 
 from jaxrisk import io
 from jaxrisk.cli import main
+from jaxrisk.io._model_files import portfolio
+from jaxrisk.io._tables.dates import years_between
 from tests.strict import assert_close
 
 SAVED = Path(__file__).with_name("format_1")
@@ -26,12 +28,21 @@ def test_a_model_file_opens(model):
 
 
 @pytest.mark.quick
-def test_a_model_file_gives_its_saved_results(tmp_path):
+def test_a_model_file_gives_its_saved_results(tmp_path, monkeypatch):
+    # The saved results count days between dates, which misses two premiums due on 1 January.
+    monkeypatch.setattr(portfolio, "contract_years", years_between)
     assert main(["run", str(SAVED / "life.toml"), "-o", str(tmp_path)]) == 0
     found = io.read_results(tmp_path)
     for name, saved in io.read_results(SAVED / "csv").items():
         saved = saved.drop("reserve_error", strict=False)
         assert_alike(found[name].select(saved.columns), saved, rtol=1e-7)
+
+
+def test_the_calendar_adds_the_premiums_due_on_new_years_day(tmp_path):
+    assert main(["run", str(SAVED / "life.toml"), "-o", str(tmp_path)]) == 0
+    found, saved = (io.read_results(x)["valuation"] for x in (tmp_path, SAVED / "csv"))
+    instalments = (saved["reserve"] - found["reserve"]) / (saved["premium"] / 12)
+    assert_close(instalments, [1, 0, 1], atol=1 / 31)  # Within a day's premium.
 
 
 @pytest.mark.parametrize("kind", ["csv", "json", "parquet", "xlsx"])

@@ -7,6 +7,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import polars as pl
 
@@ -44,7 +45,7 @@ class LifeJob:
 
     def solve(self, checkpoint: Path | None) -> Tables:
         portfolio, money = self._portfolio, self._portfolio.currency
-        values = np.full((len(portfolio.counts), 3), np.nan)
+        values = np.full((len(portfolio.counts), 4), np.nan)
         slopes = np.zeros((2, len(self.assumptions)))
         solved = self._map(_policy.value_and_slopes, within(checkpoint, "valuation"))
         for group, positions, (found, changes) in solved:
@@ -56,10 +57,14 @@ class LifeJob:
             places = [0, *(1 + portfolio.transitions.index(key) for key in own)]
             slopes[:, places] += np.tensordot(portfolio.counts[rows[good]], changes[good], 1)
         good = self._some_accepted()
-        self._premiums = values[:, 0]
-        premium, reserve, error = values.T
+        premium, reserve, error, matured = values.T
+        self._premiums = np.where(matured == 0, premium, np.nan)
         each = portfolio.labels.with_columns(
-            count=portfolio.counts, premium=premium, reserve=reserve, reserve_error=error
+            count=portfolio.counts,
+            premium=premium,
+            reserve=reserve,
+            reserve_error=error,
+            matured=portfolio.counts * matured,
         ).filter(good)
         units = {name: f"{unit}, for one policy" for name, unit in self._units.items()}
         error_unit = {"reserve_error": f"{money}, estimated"}
@@ -69,7 +74,7 @@ class LifeJob:
             "totals": Table(
                 pl.DataFrame(
                     [[portfolio.counts[good].sum(), *totals]],
-                    ["count", *units, *error_unit],
+                    ["count", *units, *error_unit, "matured"],
                     orient="row",
                 ),
                 self.units | error_unit,
@@ -100,6 +105,7 @@ class LifeJob:
     ) -> dict[str, Any]:
         cells, count, agreed = row
         case = self._portfolio.reread(group, dict(zip(group.values, cells, strict=True)) | numbers)
+        matured, case = _policy.has_matured(case), _policy.in_force(case)
 
         def change(t: Any) -> _policy.Change:
             return lambda basis: basis if shock is None else _policy.stressed(basis, shock, t)
@@ -107,24 +113,27 @@ class LifeJob:
         found = {"premium": _policy.premium(case, change(0.0))}
         if "reserve" in wanted:
             is_set = shock is None or case.valuation.premium is not None
-            premium = found["premium"] if is_set else agreed
+            # A matured policy has no agreed premium, and a longer term may bring it back.
+            premium = jnp.where(is_set | jnp.isnan(agreed), found["premium"], agreed)
             solution = _policy.solution(case, premium, change(case.valuation.t))
             if not is_traced(solution.value):
                 raise_failure(solution.status)
             found["reserve"] = solution.value
-        return {name: count * found[name] for name in wanted}
+        return {name: count * jnp.where(matured, 0.0, found[name]) for name in wanted}
 
     def summarise(self, tables: Tables) -> list[Display]:
         each, money = tables["valuation"].frame, self._portfolio.currency
         first = each.select(each.columns[0], "premium", "reserve").head(_SHOWN)
         # A reserve that is zero but for rounding would otherwise show as 1e-12.
         first = first.with_columns(pl.col("reserve").round(6))
-        count, premium, reserve, error = tables["totals"].frame.row(0)
-        totals = [f"{count:,.15g}", premium, round(reserve, 6), f"{error:.1g}"]
+        count, premium, reserve, error, matured = tables["totals"].frame.row(0)
+        totals = {"policies": f"{count:,.15g}"}
+        totals |= {"of them matured": f"{matured:,.15g}"} if matured else {}
+        totals |= {"premium": premium, "reserve": round(reserve, 6), "error": f"{error:.1g}"}
         title = "Change in the totals, to first order (the reserve at unchanged premiums)"
         return [
             Display(f"Policies ({first.height} of {each.height:,})", first.columns, first.rows()),
-            Display(f"Totals, in {money}", ["policies", "premium", "reserve", "error"], [totals]),
+            Display(f"Totals, in {money}", [*totals], [[*totals.values()]]),
             Display(title, ["assumption", "premium", "reserve"], _changes(tables)),
         ]
 
@@ -135,12 +144,15 @@ class LifeJob:
         names, _, changes = zip(*_changes(tables), strict=True)
         draw = functools.partial(_draw.tornado, names, changes, None, label="Change in the reserve")
         found = [Picture("Sensitivity of the total reserve", draw)]
-        row = int(np.argmax(self._portfolio.accepted()))
+        accepted = self._portfolio.accepted()
+        if not (is_in_force := accepted & ~np.isnan(self._premiums)).any():
+            return found
+        row = int(np.argmax(is_in_force))
         group = next(group for group in self._portfolio.groups if row in group.rows)
         case = group.case(int(np.argmax(group.rows == row)))
         model, key = (
             (case.contract(self._premiums[row]), case.basis),
-            tables["valuation"].frame[0, 0],
+            tables["valuation"].frame[int(accepted[:row].sum()), 0],
         )
         name = "the policy" if key is None else f"policy {key}"
         for title, chart in ("Reserves", plot.reserves), ("Cash flows", plot.cash_flows):

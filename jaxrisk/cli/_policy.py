@@ -14,6 +14,7 @@ from jaxrisk._core.checks import Check, Status
 from jaxrisk.cli._job import Shock
 from jaxrisk.io.internal import Case
 from jaxrisk.life.internal import (
+    TIE,
     AbstractInterest,
     Coefficient,
     Timeline,
@@ -34,7 +35,26 @@ def check(case: Case) -> Status:
     checks.append(duration_check(now.duration))
     if _needs_premium(case) or case.technical is not None:
         checks += stay_checks(*case.pricing(), jnp.zeros(()), tolerance)
-    return Status.of(checks)
+    # A matured policy needs no rates, but its own terms must still make sense.
+    matured = has_matured(case)
+    checks = [x._replace(holds=x.holds | matured) for x in checks]
+    return Status.of([*policy._checks(case.basis), *checks])
+
+
+def has_matured(case: Case) -> Array:
+    """Whether the term is over, and so are the claims that may run on past it."""
+    end = term = case.policy.term
+    for flow in case.policy._flows().values():
+        if flow.run_on is not None:
+            stop = term if flow.stop is None else jnp.minimum(flow.stop, term)
+            end = jnp.maximum(end, stop + flow.run_on)
+    return (case.valuation.t > end + TIE) & jnp.isfinite(case.valuation.t)
+
+
+def in_force(case: Case) -> Case:
+    """A matured policy is taken back to its term, where a solver accepts it."""
+    t = jnp.where(has_matured(case), case.policy.term, case.valuation.t)
+    return eqx.tree_at(lambda x: x.valuation.t, case, t)
 
 
 def _needs_premium(case: Case) -> bool:
@@ -70,18 +90,19 @@ def solution(case: Case, agreed: Array, change: Change = lambda basis: basis) ->
     )
 
 
-def value_and_slopes(case: Case) -> tuple[Float[Array, "3"], Float[Array, "2 assumption"]]:
-    """The premium, the reserve and its error; and the derivatives of the first two."""
+def value_and_slopes(case: Case) -> tuple[Float[Array, "4"], Float[Array, "2 assumption"]]:
+    """The premium, the reserve, its error and 1 if matured; and derivatives of the first two."""
+    matured = has_matured(case)
 
     def changed(changes: Array) -> tuple[Array, Array]:
         price = premium(case, lambda basis: _changed(basis, changes))
         # A premium, once agreed, does not follow the assumptions.
         found = solution(case, jax.lax.stop_gradient(price), lambda x: _changed(x, changes))
-        values = jnp.stack([price, found.value, found.error])
+        values = jnp.where(matured, 0.0, jnp.stack([price, found.value, found.error]))
         return values[:2], values
 
     slopes, values = jax.jacfwd(changed, has_aux=True)(jnp.zeros(1 + len(case.basis.intensities)))
-    return values, slopes
+    return jnp.append(values, matured), slopes
 
 
 def _changed(basis: life.Basis, changes: Array) -> life.Basis:

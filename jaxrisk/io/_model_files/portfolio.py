@@ -16,7 +16,7 @@ from jaxrisk.io._model_files.life import SECTIONS, Case, read_case
 from jaxrisk.io._model_files.schema import FILE, BadCell, Column, Context, Node, Span, call, text
 from jaxrisk.io._model_files.studies import STUDIES
 from jaxrisk.io._names import fold_value, quote
-from jaxrisk.io._tables.dates import years_between
+from jaxrisk.io._tables.dates import contract_years
 from jaxrisk.io._tables.sheet import Sheet
 from jaxrisk.io._tables.units import UNITS
 
@@ -191,7 +191,7 @@ def _values(sheet: Sheet, variable: Column | Span, cells: dict[str, np.ndarray])
         for x in variable
     )
     known, years = ~np.isnat(start) & ~np.isnat(end), np.full(len(sheet), np.nan)
-    years[known] = years_between(start[known], end[known])
+    years[known] = contract_years(start[known], end[known])
     return years
 
 

@@ -63,8 +63,21 @@ def last_day(spans: np.ndarray) -> np.ndarray:
     return (spans + np.ones((), f"timedelta64[{unit}]")).astype("datetime64[D]") - DAY
 
 
+def contract_years(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Years on a contract's clock: a month is a twelfth, and a day a 31st of a month.
+
+    Instalments, waiting periods and terms fall on twelfths, so months must be equal. With days
+    equal too, spans add up: the age at issue plus the time since is whole on a birthday. A short
+    month's last day stands for the days that it lacks, so 31 January to 30 April is a quarter.
+    """
+    first, last = start.astype("datetime64[M]"), end.astype("datetime64[M]")
+    days = ((end - last) - (start - first)) / DAY
+    days = np.where(end == last_day(last), np.maximum(days, 0), days)
+    return ((last - first).astype(int) + days / 31) / 12
+
+
 def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
-    """Whole anniversaries, and the elapsed share of the days until the next one."""
+    """Years of exposure: whole anniversaries, and the share of the days until the next one."""
     month = start.astype("datetime64[M]")
 
     def anniversary(years: np.ndarray) -> np.ndarray:
