@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxrisk._core.arrays import finite_part, within
 from jaxrisk._core.checks import Check, Status, accurate, between, positive, reported
 from jaxrisk._core.functions import trace_functions
-from jaxrisk._core.undefined import with_infinities
+from jaxrisk._core.undefined import undefined_where, with_infinities
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk.aggregate._claims.portfolio import Portfolio
 from jaxrisk.aggregate._claims.sample import Sample
@@ -23,7 +23,7 @@ from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._scenarios import in_turn
 from jaxrisk.aggregate._search import Found, Targets
 from jaxrisk.distributions import Discrete, Empirical
-from jaxrisk.distributions.internal import DIGITS, inside_check, level_checks
+from jaxrisk.distributions.internal import DIGITS, level_checks
 
 _REMEDY = "Give more cells or steps, or a larger tolerance, or round a sample to a coarser unit."
 _ROOM = 16  # Plain calls are padded to a power of this many points, so that shapes share a program.
@@ -108,6 +108,11 @@ def _answer(
     top, bottom = jnp.where(up > 0, jnp.inf, 0.0), jnp.where(down > 0, -jnp.inf, 0.0)
     quantile = jnp.where(is_inside, found.x, jnp.where(argument > 0, top, bottom))
     tail = found.x + excess / (1 - jnp.where(is_level, target, 0.5))
+    # At p = 0 it is the mean. The slope in p is the mean less the least total, 0 or -inf.
+    is_whole = (question == Question.TAIL_EXPECTATION) & (argument == 0)
+    mean = (finite_part(up) - finite_part(down)) / (1 - jnp.where(is_whole, argument, 0.0))
+    mean = undefined_where(is_whole & (down > 0), mean, argument)
+    tail = jnp.where(is_whole, jnp.where(jnp.isinf(down), -jnp.inf, mean), tail)
     tail = jnp.where(jnp.isinf(up), jnp.inf, tail)
     value = jax.lax.select_n(question, cdf, cdf, 1 - cdf, stop_loss, quantile, tail)
 
@@ -135,10 +140,19 @@ def _checks(
     of_cdf, of_level = level_checks(argument, found.cdf_error, law.tolerance, _REMEDY)
     of_loss = accurate(found.stop_loss_error, law.tolerance * typical, _REMEDY)
     of_tail = accurate(found.stop_loss_error / (1 - argument), allowed, "Lower p.")
+    is_below_one = (argument >= 0) & (argument < 1)
+    has_mean = (argument != 0) | ~jnp.isinf(summands.means).all()
+    least = law.ladder.tops[0]
+    is_too_low = (summands.span == 0) & ~summands.has_gains & (jnp.abs(found.x) <= least)
+    too_low = "The quantile at p = {0} is within {1} of zero, too near to be placed. Move p inward."
     checks = [
         where(~is_level, Check(~jnp.isnan(argument), "x is nan; give a number.")),
         where(question == Question.QUANTILE, between("p", argument, 0, 1)),
-        where(is_tail, inside_check(argument)),
+        where(is_tail, Check(is_below_one, "p is {0}; give 0 or more, and below 1.", (argument,))),
+        where(
+            is_tail, Check(has_mean, "The mean is undefined: claims and gains are both infinite.")
+        ),
+        where(is_wanted & is_level & is_too_low, Check(of_cdf.holds, too_low, (argument, least))),
         where(is_wanted & ~is_loss, of_cdf),
         where(is_wanted & is_level, of_level),
         where(is_wanted & (is_loss | is_tail) & ~is_infinite, of_loss),

@@ -15,7 +15,7 @@ from jaxrisk.aggregate._distribution import Distribution
 from jaxrisk.aggregate._inversion.spectrum import Spectrum
 from jaxrisk.distributions.internal import DIGITS
 
-_MOST_WINDOWS = 8
+_MOST_WINDOWS = 16
 
 
 class Targets(NamedTuple):
@@ -35,6 +35,7 @@ class Found(NamedTuple):
 class _State(NamedTuple):
     left: Int[Array, " point"]  # The windows that a point may still try, or -1 once it has settled.
     rungs: Int[Array, " point"]
+    bracket: Int[Array, "2 point"]  # A rung too short for a quantile, and one long enough.
     whole_sample: Bool[Array, " point"]  # A condensed sample was too coarse for it.
     rows: Float[Array, "point field"]
 
@@ -44,13 +45,15 @@ def search(law: Distribution, targets: Targets) -> Found:
     """Takes the windows from the longest down, and in each all the points that wait for it.
 
     A quantile starts in a window that is sure to hold it, and moves on to any that suits it better.
+    A window cannot place a quantile that is far shorter than its cells, so that move may go too far
+    down. The rungs between are then halved.
     """
     (values, is_level, is_wanted), sign = targets, law.summands.sign
     ceilings = sign * jax.vmap(law.ladder.ceiling)(jnp.where(sign > 0, 1 - values, values))
     left = jnp.where(is_wanted, jnp.where(is_level, _MOST_WINDOWS, 1), 0)
 
     def window(state: _State) -> _State:
-        left, rungs, whole_sample, rows = state
+        left, rungs, bracket, whole_sample, rows = state
         rung = jnp.where(left > 0, rungs, -1).max()
         is_here, again = (left > 0) & (rungs == rung), None
         if law.summands.condensed is not None:
@@ -67,14 +70,19 @@ def search(law: Distribution, targets: Targets) -> Found:
         best = jnp.vectorize(law.rung)(margins).max(axis=1)
         is_settled = ~is_level | (best == rung)
         left = jnp.where(is_here, jnp.where(is_settled, -1, left - 1), left)
+        bracket = jnp.where(is_here & jnp.stack([best > rung, best < rung]), rung, bracket)
+        is_lost = ~is_settled & ((best > rung) | (best <= bracket[0]))
+        best = jnp.where(is_lost, jnp.maximum(best, (bracket.sum(axis=0) + 1) // 2), best)
         if again is not None:
             retries = is_here & (left <= 0) & ~again & _is_coarse(law, targets, Found(*rows.T))
             left, whole_sample = jnp.where(retries, _MOST_WINDOWS, left), whole_sample | retries
-        return _State(left, jnp.where(is_here, best, rungs), whole_sample, rows)
+            bracket = jnp.where(retries, jnp.stack([jnp.full_like(best, -1), best]), bracket)
+        return _State(left, jnp.where(is_here, best, rungs), bracket, whole_sample, rows)
 
     rungs = jax.vmap(law.rung)(jnp.where(is_level, ceilings, values))
-    start = _State(left, rungs, jnp.zeros_like(is_level), jnp.zeros((values.size, 5)))
-    left, _, _, rows = jax.lax.while_loop(lambda state: jnp.any(state.left > 0), window, start)
+    bracket = jnp.stack([jnp.full_like(rungs, -1), rungs])
+    start = _State(left, rungs, bracket, jnp.zeros_like(is_level), jnp.zeros((values.size, 5)))
+    left, *_, rows = jax.lax.while_loop(lambda state: jnp.any(state.left > 0), window, start)
     found = Found(*rows.T)
     # Only a quantile that settled on an atom may have more than its probability below it.
     missed = jnp.where(left < 0, jnp.maximum(values - found.cdf, 0), jnp.abs(values - found.cdf))

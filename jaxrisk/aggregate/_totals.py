@@ -87,7 +87,8 @@ class _Total(Portfolio):
     def tail_expectation(self, p: Argument, **options: Unpack[Options]) -> Result:
         """The mean of the worst 1 - p of outcomes: q + E max(S - q, 0) / (1 - p).
 
-        It is never below the quantile q, and splits an atom there. It needs 0 < p < 1.
+        It is never below the quantile q, and splits an atom there. It needs 0 <= p < 1, and
+        at 0 it is the mean.
         """
         return self._checked(Question.TAIL_EXPECTATION, as_float(p, "p"), options)
 

@@ -343,3 +343,17 @@ def test_a_survival_function_with_mass_at_zero(discount):
     total = aggregate.CompoundPoisson(rate=5.0, claims=claims, discount=discount)
     x = np.array([0.0, 0.5, 6.0, 30.0])
     assert_honest(total, x, gamma_series(stats.poisson(3.0), 2.0, x)[0], 1e-11)
+
+
+def test_low_quantiles_of_claims_that_are_mostly_tiny():
+    n, levels = np.arange(1, 400), np.array([0.01, 0.1, 0.5])
+    total = aggregate.CompoundPoisson(rate=100.0, claims=dist.Gamma(shape=0.001, scale=10.0))
+    below = stats.gamma.cdf(np.asarray(total.quantile(levels))[:, None], n / 1000, scale=10.0)
+    assert_close(below @ stats.poisson.pmf(n, 100.0), levels, rtol=1e-8)
+    with pytest.raises(ValueError, match="too near to be placed"):
+        total.quantile(1e-4)
+
+
+def test_the_tail_expectation_at_zero_is_the_mean():
+    total = aggregate.CompoundPoisson(rate=2.0, claims=dist.Gamma(shape=3.0, scale=0.5))
+    assert_close(total.tail_expectation(np.array([0.0, 0.1])), [3.0, 3.0 / 0.9], rtol=1e-12)
