@@ -72,7 +72,7 @@ _RULES: dict[type, dict[str, _Rule]] = {
     dist.PhaseType: {"initial": _SHARES},
     dist.Shifted: {"by": _Rule(is_held=True)},
     dist.Truncated: dict.fromkeys(["lower", "upper"], _Rule(is_held=True)),
-    dist.Spliced: {"tail_probability": _Rule(0.0, 1.0)},
+    dist.Spliced: {"threshold": _Rule(is_held=True), "tail_probability": _Rule(0.0, 1.0)},
     life.Basis: {"intensities": _UNNAMED},
     life.ByDuration: {"function": _UNNAMED},
     life.Gompertz: _positive("b", "c"),

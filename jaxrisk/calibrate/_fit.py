@@ -131,11 +131,13 @@ def fit(
     """The model near `initial` with the least `loss`.
 
     `initial` is a number, an array, a dict of them or a model. `parameters` names the numbers in
-    it to fit: by default all, except that a `LossLikelihood` holds still a shift and the bounds of
-    a `Truncated` law. A scale stays positive, a probability within 0 and 1, and so on;
-    `bounds` maps names to (low, high) in place of that, with None for no bound. `optimiser` is
-    any of optax's, and by default L-BFGS. `likelihood` says that a loss of your own is a negative
-    log-likelihood, which gives standard errors.
+    it to fit: by default all, except that a `LossLikelihood` holds still a shift, a splice point
+    and the bounds of a `Truncated` law. A scale stays positive, a probability within 0 and 1, and
+    so on. In place of that, `bounds` maps names to (low, high), with None for no bound, or is one
+    such pair for every parameter.
+
+    `optimiser` is any of optax's, and by default L-BFGS. `likelihood` says that a loss of your own
+    is a negative log-likelihood, which gives standard errors.
 
     The fit has converged if a Newton step would change no parameter by more than `tolerance` of
     itself. If not, it warns and gives the last point, or NaN under a JAX transformation. The
@@ -153,7 +155,7 @@ def fit(
     chosen, thresholds = Parameters(initial, parameters), _thresholds_of(loss)
     if thresholds is not None and parameters is None and (free := chosen.without_held()):
         chosen = Parameters(initial, free)
-    ranges, origin = Ranges.of(chosen, bounds or {}), jnp.zeros_like(chosen.values)
+    ranges, origin = Ranges.of(chosen, bounds), jnp.zeros_like(chosen.values)
 
     def objective(z: Array) -> Array:
         value = jnp.asarray(loss(chosen.model(ranges.point(z))), float)

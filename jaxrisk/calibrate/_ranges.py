@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,26 @@ from jaxrisk._core.checks import Check
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk._parameters import Parameters
 
-Bounds = Mapping[str, tuple[float | None, float | None]]
+Pair = tuple[float | None, float | None]
+Bounds = Mapping[str, Pair] | Pair
+
+
+def _is_pair(pair: Any) -> bool:
+    is_listed = isinstance(pair, tuple | list) or getattr(pair, "ndim", 0) == 1
+    return is_listed and len(pair) == 2 and not any(isinstance(x, tuple | list | str) for x in pair)
+
+
+def _by_name(bounds: Any, names: tuple[str, ...]) -> Mapping[str, Pair]:
+    if bounds is None or isinstance(bounds, Mapping):
+        return bounds or {}
+    if _is_pair(bounds):
+        return dict.fromkeys(names, bounds)
+    if isinstance(bounds, tuple | list) and not bounds:
+        return {}
+    raise ValueError(
+        f"bounds is {bounds!r}; give one pair for every parameter, as (0, None), or pairs by "
+        f"name, as {{{names[0]!r}: (0, None)}}."
+    )
 
 
 class Ranges(NamedTuple):
@@ -23,10 +42,10 @@ class Ranges(NamedTuple):
     high: Array
 
     @classmethod
-    def of(cls, parameters: Parameters, bounds: Bounds) -> "Ranges":
+    def of(cls, parameters: Parameters, bounds: Bounds | None) -> "Ranges":
         low, high = jax.device_put((parameters.low, parameters.high))
-        for name, pair in bounds.items():
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
+        for name, pair in _by_name(bounds, parameters.names).items():
+            if not _is_pair(pair):
                 raise ValueError(f"The bounds of {name} are {pair!r}; give a pair, as (0, None).")
             places = jnp.array(parameters.places(name))
             low = low.at[places].set(-math.inf if pair[0] is None else pair[0])

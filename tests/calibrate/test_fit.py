@@ -194,3 +194,18 @@ def test_a_fit_to_losses_holds_a_bound_and_a_shift_still():
     found = calibrate.fit(calibrate.LossLikelihood([11.0, 12.0, 16.0]), guess)
     assert found.names == ("law.law.mean",)
     assert_close(found.estimates, [3], rtol=1e-7)
+
+
+def test_one_pair_bounds_every_number():
+    assert_close(calibrate.fit(lambda x: (x - 3) ** 2, 50.0, bounds=(0, None)).value, 3, rtol=1e-6)
+    found = calibrate.fit(lambda x: ((x - np.array([3, 9])) ** 2).sum(), np.ones(2), bounds=(0, 5))
+    assert_close(found.value, [3, 5], rtol=1e-5)
+    with pytest.raises(ValueError, match="one pair for every parameter"):
+        calibrate.fit(lambda x: x @ x, np.ones(2), bounds=[(0, 5), (0, 5)])
+
+
+def test_a_fit_to_losses_holds_the_splice_point():
+    one = dist.Exponential(mean=1.0)
+    start = dist.Spliced(one, one, threshold=5.0, tail_probability=0.5)
+    found = calibrate.fit(calibrate.LossLikelihood([0.5, 1.0, 2.0, 7.0, 11.0]), start).value
+    assert_close([found.threshold, found.tail.mean(), found.tail_probability], [5, 4, 0.4], 1e-5)
