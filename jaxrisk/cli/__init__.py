@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from jaxrisk.cli import _machines, _progress, _terminal
+from jaxrisk.cli import _cache, _machines, _progress, _terminal
 
 __all__ = ["main"]
 
@@ -110,7 +110,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     notes: set[str] = set()
 
     def note(message: Warning | str, *_: object, **__: object) -> None:
-        if str(message) not in notes:
+        if not _cache.mend(str(message)) and str(message) not in notes:
             notes.add(str(message))
             _terminal.complain("Note", str(message))
 
@@ -136,11 +136,4 @@ def _configure_jax() -> None:
         return
     if "device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(_machines.cores()))
-    try:
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrisk"
-            cache.mkdir(parents=True, exist_ok=True)
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-    except (OSError, RuntimeError):
-        return  # With nowhere to keep a cache, every run compiles.
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    _cache.turn_on()

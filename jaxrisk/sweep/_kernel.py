@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrisk._core.checks import Status
 from jaxrisk.sweep._grid import Grid
-from jaxrisk.sweep._program import digest, largest_array
+from jaxrisk.sweep._program import calls_python, digest, largest_array
 
 
 class Kernel:
@@ -52,6 +52,9 @@ class Kernel:
     def fingerprint(self, grid: Grid) -> str:
         """It changes with the scenarios, the code of `f`, and all that `f` closes over."""
         return digest(self._traced, jax.tree.leaves([x.varying for x in grid._axes]))
+
+    def calls_python(self) -> bool:
+        return calls_python(self._traced)
 
     def explain(self, grid: Grid, index: tuple[Any, ...]) -> str:
         """Why one scenario fails. Outside a transformation, a solver says so itself."""

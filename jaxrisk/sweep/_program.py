@@ -30,6 +30,18 @@ def digest(traced: Traced, arrays: Iterable[Any]) -> str:
     return found.hexdigest()
 
 
+def calls_python(traced: Traced) -> bool:
+    """Whether its results depend on a callback, whose code and data no `digest` can see."""
+    steps = (step for jaxpr in _nested(traced.jaxpr) for step in jaxpr.eqns)
+    return any("callback" in x.primitive.name and x.outvars and not _only_raises(x) for x in steps)
+
+
+def _only_raises(step: Any) -> bool:
+    """As `equinox.error_if` does, which diffrax and optimistix use."""
+    function = getattr(step.params.get("callback"), "callback_func", None)
+    return getattr(function, "__module__", None) == "equinox._errors"
+
+
 def _nested(jaxpr: Any) -> Iterator[Any]:
     """Open and closed jaxprs are two classes in some releases of JAX, and one in others."""
     yield jaxpr

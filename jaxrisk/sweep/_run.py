@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
@@ -105,6 +106,8 @@ class Plan:
                 if folder is not None and is_leader:
                     store = Checkpoint(Path(folder), inputs, whole)
                     is_saved[:] = [store.load(number) is not None for number in range(len(chunks))]
+                    if self._kernel.calls_python():
+                        _refuse_to_resume(folder, bool(is_saved.any()))
             is_saved = _team.gather(is_saved)[0]
 
         solved = self._solve(grid, chunks, np.flatnonzero(~is_saved).tolist(), store)
@@ -164,3 +167,16 @@ def _progress(total: int, wanted: bool) -> Iterator[Callable[[], None]]:
     with Progress(console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Solving", total=total)
         yield lambda: bar.advance(task)
+
+
+def _refuse_to_resume(folder: str | os.PathLike[str], has_chunks: bool) -> None:
+    """Now if it has begun, and otherwise with a warning for later."""
+    message = (
+        f"The sweep in {folder} cannot be resumed: f uses a callback, such as jax.pure_callback, "
+        "and a change in that Python code or its data cannot be seen."
+    )
+    if has_chunks:
+        raise ValueError(
+            f"{message} Choose another folder, or write f in JAX. Nothing in it was changed."
+        )
+    warnings.warn(message, stacklevel=4)

@@ -44,7 +44,7 @@ def test_terms_and_waiting_periods_end_on_their_dates(due):
 def test_a_pension_from_a_birthday_falls_due_on_its_day_of_the_month():
     born = np.array(["1959-02-15"], "datetime64[D]")
     start = 65 - contract_years(born, ISSUED)[:, None]
-    valued = VALUED[VALUED + 1 < (VALUED.astype("datetime64[M]") + 1)]
+    valued = VALUED[(VALUED.astype("datetime64[M]") + 1) > VALUED + 1]
     issued = ISSUED[:, None]
     found = np.searchsorted(np.arange(60) / 12, contract_years(issued, valued) - start - TIE)
     dates = np.array([months_after(born.item(), 780 + k) for k in range(60)], "datetime64[D]")

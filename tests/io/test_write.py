@@ -1,5 +1,6 @@
 import hashlib
 import json
+import tempfile
 import zipfile
 
 import polars as pl
@@ -22,7 +23,9 @@ def source(tmp_path):
 
 def test_each_format_keeps_text_numbers_and_provenance(tmp_path, source):
     for kind in write.WRITERS:
-        write_results({"t": TABLE}, tmp_path, kind, [source])
+        write_results({"t": TABLE}, tmp_path / kind, kind, [source])
+        for name in f"t.{kind}", "run.json":
+            (tmp_path / kind / name).replace(tmp_path / name)
     assert pl.read_parquet(tmp_path / "t.parquet").equals(TABLE.frame)
     document = json.loads((tmp_path / "t.json").read_bytes())
     assert document.pop("rows") == TABLE.frame.to_dicts()
@@ -76,3 +79,21 @@ def test_only_its_own_outdated_files_are_removed(tmp_path, source):
     assert {path.name for path in tmp_path.glob("*.csv")} == {"a.csv", "mine.csv"}
     with pytest.raises(ValueError, match="is an input"):
         write_results({"mine": TABLE}, tmp_path, "csv", [tmp_path / "mine.csv"])
+
+
+def test_a_run_in_another_format_removes_the_last_runs_tables(tmp_path):
+    (tmp_path / "mine.csv").write_text("x")
+    for kind in write.WRITERS:
+        write_results({"a": TABLE}, tmp_path, kind, [])
+        assert {path.name for path in tmp_path.iterdir()} == {f"a.{kind}", "mine.csv", "run.json"}
+
+
+def test_a_failed_workbook_leaves_no_working_files(tmp_path, monkeypatch):
+    def fill_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(zipfile.ZipFile, "write", fill_disk)
+    with pytest.raises(ValueError, match="No space left"):
+        write_results({"a": TABLE}, tmp_path, "xlsx", [])
+    assert list(tmp_path.iterdir()) == []

@@ -3,6 +3,7 @@ import io
 import os
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -198,3 +199,26 @@ def test_a_full_solution_is_judged_by_its_status():
     found = sweep.run(lambda policy: life.solve(policy, basis), policies)
     assert found.ok.tolist() == [True, False]
     assert "term is -1" in found.message(1)
+
+
+def test_a_function_with_a_callback_is_not_resumed(tmp_path):
+    def run(factor):
+        def f(x):
+            return jax.pure_callback(lambda y: factor * y, x, x, vmap_method="sequential")
+
+        return sweep.run(lambda x: jax.jit(f)(x), [1.0, 2.0], 1, checkpoint=tmp_path)
+
+    with pytest.warns(UserWarning, match="cannot be resumed"):
+        assert_same(run(2.0).value, [2.0, 4.0])
+    with pytest.raises(ValueError, match="f uses a callback"):
+        run(3.0)
+
+
+def test_a_callback_that_only_raises_or_prints_is_resumed(tmp_path, solved):
+    def f(x):
+        jax.debug.print("{}", x)
+        return 2 * eqx.error_if(x, x < 0, "x is negative")
+
+    for _ in range(2):
+        assert_same(sweep.run(f, [1.0, 2.0], 1, checkpoint=tmp_path).value, [2.0, 4.0])
+    assert len(solved) == 2

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+import tempfile
 from collections.abc import Callable, Iterable
 from importlib import metadata
 from pathlib import Path
@@ -67,9 +68,9 @@ def write_results(
                 os.fsync(file.fileno())
         for path, draft in drafts.items():
             draft.replace(path)
-        # An old report or list of rejected rows would otherwise seem to belong to this run.
+        # The last run's report and tables, in any format, would seem to belong to this run.
         for path in outdated:
-            if path.suffix in (f".{kind}", ".html") and not any(
+            if path.suffix[1:] in (*WRITERS, "html") and not any(
                 path.samefile(source) for source in inputs
             ):
                 path.unlink()
@@ -129,7 +130,12 @@ def _write_xlsx(frame: pl.DataFrame, path: Path, about: About) -> None:
         *((f"sha256 of {name}", file["sha256"]) for name, file in about["inputs"].items()),
         *((f"unit of {column}", unit) for column, unit in about["units"].items()),
     ]
-    with xlsxwriter.Workbook(path, {"constant_memory": True, "nan_inf_to_errors": True}) as book:
+    options = {"constant_memory": True, "nan_inf_to_errors": True}
+    with (
+        # xlsxwriter removes its working files only if it succeeds.
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch,
+        xlsxwriter.Workbook(path, options | {"tmpdir": scratch}) as book,
+    ):
         for name, header, rows in [
             ("results", frame.columns, frame.iter_rows()),
             ("about", ["fact", "value"], facts),
