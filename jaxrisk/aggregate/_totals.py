@@ -14,6 +14,7 @@ from jaxrisk._core.functions import number_or_function
 from jaxrisk._core.names import require_settings
 from jaxrisk._core.undefined import with_infinities
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk._printing import with_numbers
 from jaxrisk.aggregate._claims.portfolio import ORDER, Portfolio
 from jaxrisk.aggregate._claims.summands import tabulate
 from jaxrisk.aggregate._questions import Question, ask
@@ -50,11 +51,15 @@ class Solution(eqx.Module):
     error: Result
     status: Status
 
+    __str__ = with_numbers
+
 
 class _Total(Portfolio):
     """Methods that take a number also take an array, and return its shape."""
 
     __hash__ = object.__hash__  # pyright: ignore
+
+    __str__ = with_numbers
 
     def cdf(self, x: Argument, **options: Unpack[Options]) -> Result:
         """P(S <= x)."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxrisk._core.arrays import as_float, finite_part, require_count
 from jaxrisk._core.checks import Check, Status, between, checked
 from jaxrisk._core.undefined import undefined_where, with_infinities
+from jaxrisk._printing import with_numbers
 from jaxrisk.distributions._calculus import integrals, inversion
 from jaxrisk.distributions._calculus.atoms import sum_above, sum_up_to
 from jaxrisk.distributions._calculus.hooks import End
@@ -33,6 +34,8 @@ class Law(eqx.Module):
 
     # `jax.jit(law.survival)` hashes the law, and arrays have no hash of their own.
     __hash__ = object.__hash__  # pyright: ignore
+
+    __str__ = with_numbers
 
     def survival(self, x: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
         """P(Z > x), with its relative accuracy kept far into the tail."""

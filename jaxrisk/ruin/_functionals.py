@@ -13,6 +13,7 @@ from jaxrisk._core.arrays import as_float, require_count
 from jaxrisk._core.checks import Status
 from jaxrisk._core.functions import Function, trace_functions
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk._printing import with_numbers
 from jaxrisk.ruin._lifetime import Lifetime
 from jaxrisk.ruin._model.chain import Model
 from jaxrisk.ruin._questions import (
@@ -61,6 +62,8 @@ class Solution(eqx.Module):
     status: Status
     _stage: Int[Array, ""] | int = 0
     _methods: tuple[str, ...] = eqx.field(static=True, default=("mesh",))
+
+    __str__ = with_numbers
 
     @property
     def method(self) -> "str | np.ndarray":

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrisk._printing import with_numbers
 from jaxrisk.life import Basis, ForwardCurve, SpotCurve
 from jaxrisk.sensitivity._listing import result_of
 from jaxrisk.sensitivity._table import table
@@ -33,6 +34,8 @@ class KeyRates(eqx.Module):
     maturities: Float[Array, " maturity"]
     durations: Float[Array, "*shape maturity"]
     convexity: Float[Array, "*shape"]
+
+    __str__ = with_numbers
 
     @property
     def duration(self) -> Float[Array, "*shape"]:

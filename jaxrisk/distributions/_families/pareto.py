@@ -3,6 +3,7 @@
 import abc
 from collections.abc import Iterable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,7 +110,7 @@ class Exponential(_LinearExcess):
     4.0000
     """
 
-    scale: Array
+    scale: Array = eqx.field(metadata={"argument": "mean"})
 
     def __init__(self, *, mean: ArrayLike) -> None:
         self.scale = as_float(mean, "mean")

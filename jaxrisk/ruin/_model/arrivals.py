@@ -10,6 +10,7 @@ from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, finite, non_negative
 from jaxrisk._core.functions import Function, evaluate
 from jaxrisk._numerics.time.markov import with_diagonal
+from jaxrisk._printing import with_numbers
 from jaxrisk.distributions import Law, Scaled
 from jaxrisk.distributions.internal import require_law
 from jaxrisk.ruin._model.environments import Regimes
@@ -46,6 +47,8 @@ class Renewal(eqx.Module):
     premium: Array
     waits: Law
     claims: Law
+
+    __str__ = with_numbers
 
     def __init__(self, *, premium: ArrayLike, waits: Law, claims: Law) -> None:
         self.premium = as_float(premium, "premium")
@@ -118,6 +121,8 @@ class Cox(eqx.Module):
     durations: Law
     duration_scale: Function | None
     stationary: bool = eqx.field(static=True)
+
+    __str__ = with_numbers
 
     def __init__(
         self,

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxrisk._core.arrays import as_float, optional_float, require_count
 from jaxrisk._core.functions import Function
+from jaxrisk._printing import with_numbers
 from jaxrisk.ruin._model.surplus import Surplus
 
 _DEFAULT_MAX_COUNT = 32
@@ -46,6 +47,8 @@ class Regimes(eqx.Module):
     surpluses: tuple[Surplus, ...]
     generator: Array | Function
     initial: Array | None
+
+    __str__ = with_numbers
 
     def __init__(
         self,
@@ -97,6 +100,8 @@ class ByCount(eqx.Module):
 
     surpluses: tuple[Surplus, ...] | tuple[Regimes, ...]
     _probe: Surplus | Regimes | None
+
+    __str__ = with_numbers
 
     def __init__(
         self,

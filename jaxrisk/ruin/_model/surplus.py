@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import as_float, optional_float, require_scalar
 from jaxrisk._core.checks import Check, between, finite, non_negative
 from jaxrisk._core.functions import Function, evaluate, number_or_function
+from jaxrisk._printing import with_numbers
 from jaxrisk.distributions import Discrete, Law
 from jaxrisk.distributions.internal import require_law
 from jaxrisk.ruin._equations.claims import Claims
@@ -73,6 +74,8 @@ class Growth(eqx.Module):
     jump_rate: Array | None
     jump_factor: Array | Law | None
 
+    __str__ = with_numbers
+
     def __init__(
         self,
         *,
@@ -112,6 +115,8 @@ class Shock(eqx.Module):
     rate: Array
     investment: Array | Law | None
     inflation: Array | Law | None
+
+    __str__ = with_numbers
 
     def __init__(
         self,
@@ -168,6 +173,8 @@ class Surplus(eqx.Module):
     inflation: Growth | None
     correlation: Array | None
     shocks: tuple[Shock, ...]
+
+    __str__ = with_numbers
 
     def __init__(
         self,
