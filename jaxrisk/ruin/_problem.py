@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrisk._core.checks import Check, Status, non_negative, positive
+from jaxrisk.distributions import Law
 from jaxrisk.distributions.internal import grain
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain
+from jaxrisk.ruin._model.mixing import mixing_checks
 from jaxrisk.ruin._model.surplus import Surplus
 from jaxrisk.ruin._request import Payoff, Request, Resolution
 
@@ -29,6 +31,7 @@ class Problem(eqx.Module):
     relative: Array  # The relative error allowed in a probability, down to `floor`.
     floor: Array
     resolution: Resolution = eqx.field(static=True)
+    mixing: Law | None
 
     @classmethod
     def of(cls, request: Request) -> "Problem":
@@ -47,6 +50,7 @@ class Problem(eqx.Module):
             *(chain, chain.start(request.regime)[0], payoff, horizon),
             *(sizes, is_atomic, grains.max(), *jax.lax.stop_gradient(accuracy)),
             request.resolution,
+            request.mixing,
         )
 
     def allowed(self, values: Array, typical: Array | float = 1.0) -> Array:
@@ -89,6 +93,8 @@ def input_status(request: Request) -> Status:
 def _input_checks(request: Request) -> Iterator[Check]:
     if isinstance(request.model, Renewal | Cox):
         yield from request.model._checks()
+    if request.mixing is not None:
+        yield from mixing_checks(request.mixing)
     if request.tolerance is not None:
         yield positive("tolerance", request.tolerance)
     if request.horizon is not None:

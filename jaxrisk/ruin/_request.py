@@ -14,9 +14,11 @@ from jaxrisk._core.checks import Check
 from jaxrisk._core.functions import Function, trace_functions
 from jaxrisk._core.names import require_settings
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk.distributions import Law
 from jaxrisk.distributions.internal import condensed
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Model
+from jaxrisk.ruin._model.mixing import MixedPoisson
 from jaxrisk.ruin._model.surplus import Surplus
 
 Cause = Literal["claim", "oscillation"]
@@ -86,18 +88,24 @@ class Request(eqx.Module):
     tolerance: Array | None
     floor: Array | None  # A probability is to keep its relative accuracy down to this.
     resolution: Resolution = eqx.field(static=True)
+    mixing: Law | None = None  # Of a factor on the claim rate, over which the answer is averaged.
 
     @classmethod
     def of(
         cls,
-        model: Model,
+        model: Model | MixedPoisson,
         horizon: ArrayLike | None,
         regime: ArrayLike | None,
         options: Options,
         payoff: Payoff | None = None,
         floor: Array | None = None,
     ) -> "Request":
-        if isinstance(require_model(model), Renewal) and regime is not None:
+        mixing, payoff = None, payoff or Payoff()
+        if isinstance(model, MixedPoisson) and payoff.is_probability:
+            if regime is not None:
+                raise ValueError("A continuous mixing law has no regimes; leave regime out.")
+            model, mixing = model.surplus, trace_functions(model.mixing)
+        if isinstance(model := require_model(model), Renewal) and regime is not None:
             raise ValueError("A Renewal model has no regimes; leave regime out.")
         require_settings(options, Options)
         settings: dict[str, Any] = {k: v for k, v in options.items() if v is not None}
@@ -112,9 +120,9 @@ class Request(eqx.Module):
         tolerance = scalar(given, "tolerance")
         condenses = given is None or (not is_traced(given) and float(given) >= _SAMPLE_TOLERANCE)
         horizon, regime = scalar(horizon, "horizon"), scalar(regime, "regime")
-        model = trace_functions(condense(model, is_early=True) if condenses else model)
+        traced = trace_functions(condense(model, is_early=True) if condenses else model)
         resolution = Resolution(**settings, condenses=condenses)
-        return cls(model, payoff or Payoff(), horizon, regime, tolerance, floor, resolution)
+        return cls(traced, payoff, horizon, regime, tolerance, floor, resolution, mixing)
 
     @property
     def is_timed(self) -> bool:
@@ -138,7 +146,12 @@ def condense(model: Model, is_early: bool = False) -> Model:
     return jax.tree.map(condense_claims, model, is_leaf=is_holder)
 
 
-def require_model(model: Model) -> Model:
+def require_model(model: Model | MixedPoisson) -> Model:
+    if isinstance(model, MixedPoisson):
+        raise ValueError(
+            "A continuous mixing law serves only for the probability of ruin, a capital or a "
+            "premium. For this, give mixed_poisson a Discrete law."
+        )
     if not isinstance(model, Model):
         kinds = ", ".join(f"ruin.{kind.__name__}" for kind in get_args(Model))
         raise ValueError(f"model must be one of {kinds}, not {model!r}.")

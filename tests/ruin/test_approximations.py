@@ -143,7 +143,8 @@ def test_theorem_14_fails_if_the_volatility_falls_as_the_claim_rate_rises():
         ),
         (lambda: ruin.small_claims_model(surplus(1, 1, 1, 1), rate=0), "rate is 0"),
         (lambda: ruin.averaged(surplus(1, 1, 1)), "must be a ruin.Regimes"),
-        (lambda: ruin.mixed_poisson(surplus(1, 1, 1), mixing=CLAIMS), "Discrete"),
+        (lambda: ruin.averaged(ruin.mixed_poisson(surplus(1, 1, 1), mixing=CLAIMS)), "Regimes"),
+        (lambda: ruin.loading(ruin.mixed_poisson(surplus(1, 1, 1), mixing=CLAIMS)), "Discrete"),
     ],
 )
 def test_mistakes_are_named(call, message):

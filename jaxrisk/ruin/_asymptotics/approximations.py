@@ -20,6 +20,7 @@ from jaxrisk.ruin._equations.volatility import Volatility
 from jaxrisk.ruin._model.arrivals import Cox, Renewal
 from jaxrisk.ruin._model.chain import Chain, Model
 from jaxrisk.ruin._model.environments import Regimes
+from jaxrisk.ruin._model.mixing import MixedPoisson, with_rate_times
 from jaxrisk.ruin._model.surplus import Surplus
 from jaxrisk.ruin._request import require_model
 
@@ -105,10 +106,12 @@ def averaged(model: Regimes) -> Surplus:
     return Surplus(premium=premium, claim_rate=rates.sum(), claims=claims, volatility=volatility)
 
 
-def mixed_poisson(model: Surplus, *, mixing: Law) -> Regimes:
-    """`model` with its claim rate times a factor that is drawn once, from a `Discrete` law.
+def mixed_poisson(model: Surplus, *, mixing: Law) -> Any:
+    """`model` with its claim rate times a factor that is drawn once, from the law `mixing`.
 
-    The result has a regime for each factor, and they never switch. So ψ = Σ p_i ψ_i.
+    From a `Discrete` law the result is `Regimes` that never switch, so ψ = Σ p_i ψ_i. From a
+    continuous law it is a model for `probability`, `solve`, `surface`, `capital` and `premium`,
+    which integrate over the factor. A gamma law makes the number of claims negative binomial.
 
     >>> from jaxrisk import distributions as dist, ruin
     >>> book = ruin.Surplus(premium=1.25, claim_rate=1.0, claims=dist.Exponential(mean=1.0))
@@ -119,16 +122,11 @@ def mixed_poisson(model: Surplus, *, mixing: Law) -> Regimes:
     if not isinstance(model, Surplus) or model.claims is None:
         raise ValueError("model must be a ruin.Surplus with claims.")
     if require_law(mixing, "mixing")._continuous:
-        raise ValueError("mixing must be a Discrete law, with one value for each regime.")
+        return MixedPoisson(model, mixing)
     factors, weights = _mixing_atoms(mixing)
-
-    def times(factor: Array) -> Surplus:
-        if callable(model.claim_rate):
-            return dataclasses.replace(model, claim_rate=lambda t: factor * model._claim_rate(t))
-        return dataclasses.replace(model, claim_rate=factor * model._claim_rate(0.0))
-
+    surpluses = [with_rate_times(model, factor) for factor in factors]
     generator = jnp.zeros((factors.size, factors.size))
-    return Regimes([times(factor) for factor in factors], generator=generator, initial=weights)
+    return Regimes(surpluses, generator=generator, initial=weights)
 
 
 def _each(model: Model, convert: Callable[[Surplus], Surplus]) -> Surplus | Regimes:

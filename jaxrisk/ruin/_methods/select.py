@@ -19,6 +19,7 @@ from jaxrisk.ruin._equations.volatility import Volatility
 from jaxrisk.ruin._methods.base import Method
 from jaxrisk.ruin._methods.lattice import Seal
 from jaxrisk.ruin._methods.mesh.solve import Mesh
+from jaxrisk.ruin._methods.mixed import Mixed
 from jaxrisk.ruin._methods.phase_type import MatrixExponential, is_phase_type
 from jaxrisk.ruin._methods.transform import LONG, SHORT, Transform
 from jaxrisk.ruin._model.surplus import Surplus
@@ -49,6 +50,18 @@ _ROUTES = (
 
 def select(request: Request) -> Methods:
     """The methods to try, in order."""
+    methods = _for_one_rate(request)
+    if request.mixing is None:
+        return methods
+    # Some factor always has next to no loading, where the short series is too rough.
+    methods = [x for x in methods if x != Transform(SHORT)]
+    stages = [Mixed(x, density=16) for x in methods]
+    # More factors cost less than a mesh in place of a quick method, and more than a finer mesh.
+    stages.insert(len(stages) if methods[0] in _MESH else 1, Mixed(methods[0], density=64))
+    return tuple(stages)
+
+
+def _for_one_rate(request: Request) -> Methods:
     model, resolution = request.model, request.resolution
     if not (isinstance(model, Surplus) and model.claims is not None and request.payoff.is_plain):
         return _MESH
