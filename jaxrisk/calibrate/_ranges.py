@@ -21,7 +21,7 @@ def _is_pair(pair: Any) -> bool:
     return is_listed and len(pair) == 2 and not any(isinstance(x, tuple | list | str) for x in pair)
 
 
-def _by_name(bounds: Any, names: tuple[str, ...]) -> Mapping[str, Pair]:
+def _by_name(bounds: Any, names: tuple[str, ...]) -> Mapping[str, Any]:
     if bounds is None or isinstance(bounds, Mapping):
         return bounds or {}
     if _is_pair(bounds):
