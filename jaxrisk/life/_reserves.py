@@ -14,6 +14,7 @@ from jaxrisk._core.arrays import as_float, divide
 from jaxrisk._core.checks import Check, Status, checked, finite, reported
 from jaxrisk._numerics.implicit import as_root
 from jaxrisk._numerics.roots import find_root
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._arguments import (
     as_solver,
     as_tolerance,
@@ -61,6 +62,8 @@ class Solution(eqx.Module):
     payments: dict[str, Array]
     status: Status
     _method: Array
+
+    __str__ = with_numbers
 
     @property
     def method(self) -> "str | np.ndarray":

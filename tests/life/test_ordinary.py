@@ -139,3 +139,10 @@ def test_a_slip_that_still_runs_gets_a_warning(slip, named):
     with pytest.warns(UserWarning, match=named) as caught:
         slip()
     assert caught[0].filename == __file__
+
+
+def test_a_model_and_its_solution_print_their_numbers():
+    contract = policy(life.Endowment("a", 25), term=0)
+    assert "Endowment(states=['a'], amount=25)" in str(contract)
+    assert "{('a', 'd'): 0.02}" in str(FLAT)
+    assert "value=25" in str(life.solve(contract, FLAT))

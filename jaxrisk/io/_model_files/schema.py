@@ -22,7 +22,7 @@ from jaxrisk._core.checks import SLIPS_ARE_QUIET
 from jaxrisk.io._limits import require_within
 from jaxrisk.io._names import choices, fold, fold_value, quote, suggest
 from jaxrisk.io._tables.account import recorded
-from jaxrisk.io._tables.dates import read_date, years_between
+from jaxrisk.io._tables.dates import contract_years, read_date
 from jaxrisk.io._tables.numbers import read_numbers
 from jaxrisk.io._tables.sheet import Sheet
 from jaxrisk.io._tables.units import UNITS
@@ -285,7 +285,7 @@ def number(node: Node) -> Any:
         has_unit = default is not None and any(x in str(fields["default"].value) for x in "%％‰")
         variable = Column(text(fields["column"]), default, unit, "times" in fields, has_unit)
     if not node.context.has_rows and all(isinstance(x, datetime.date) for x in variable):
-        value = float(years_between(*np.array(variable, "datetime64[D]")[:, None])[0])
+        value = float(contract_years(*np.array(variable, "datetime64[D]")[:, None])[0])
     else:
         _require_rows(node)
         node.context.variables[variable] = None

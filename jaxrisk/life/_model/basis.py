@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.intensities import Intensity, as_intensity
 from jaxrisk.life._model.interest import AbstractInterest
 
@@ -28,6 +29,8 @@ class Basis(eqx.Module):
     intensities: dict[Transition, Intensity]
     interest: AbstractInterest
     states: tuple[str, ...] = eqx.field(static=True)
+
+    __str__ = with_numbers
 
     def __init__(self, intensities: Mapping[Transition, Any], interest: AbstractInterest) -> None:
         if not isinstance(interest, AbstractInterest):

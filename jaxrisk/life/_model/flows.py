@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import require_scalar
 from jaxrisk._core.checks import Check, finite, non_negative
 from jaxrisk._core.functions import Function, number_or_function
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.basis import Transition
 from jaxrisk.life._model.intensities import ByDuration, ByReserve
 from jaxrisk.life._model.timeline import TIE
@@ -94,6 +95,8 @@ class Payment(eqx.Module):
 
     It keeps its states in the field `states`, or in `sources` and `targets`.
     """
+
+    __str__ = with_numbers
 
     @abc.abstractmethod
     def _flow(self) -> Flow: ...

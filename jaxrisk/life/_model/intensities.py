@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, finite, non_negative, positive
 from jaxrisk._core.functions import Function, evaluate, number_or_function
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.timeline import TIE, Coefficient, Moment, Timeline
 
 BIRTHDAY = "birthday"  # The key of the calendar that all tables at the true age share.
@@ -44,6 +45,8 @@ class Hazard(NamedTuple):
 
 
 class AbstractIntensity(eqx.Module):
+    __str__ = with_numbers
+
     @abc.abstractmethod
     def _hazard(self, insured: Insured, timeline: Timeline) -> Hazard: ...
 

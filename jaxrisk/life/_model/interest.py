@@ -15,6 +15,7 @@ from jaxrisk._core.checks import Check, finite, warn_of_slip
 from jaxrisk._core.functions import Function, number_or_function
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk._numerics.polynomials import gauss_panels
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.timeline import TIE, Coefficient, Listed, Timeline
 
 Extrapolation = Literal["flat_forward", "flat_spot"] | None
@@ -23,6 +24,8 @@ _MOST_USUAL = 0.5
 
 
 class AbstractInterest(eqx.Module):
+    __str__ = with_numbers
+
     @abc.abstractmethod
     def _force(self, timeline: Timeline) -> Coefficient: ...
 

@@ -12,6 +12,7 @@ from jaxrisk._core.arrays import as_float, optional_float
 from jaxrisk._core.checks import Check, finite, non_negative, warn_of_slip
 from jaxrisk._core.names import require_known
 from jaxrisk._jax.tracers import is_traced
+from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.basis import Basis
 from jaxrisk.life._model.flows import Flow, Measure, Payment, Timing
 
@@ -61,6 +62,8 @@ class Policy(eqx.Module):
     commissions: tuple[Payment, ...]
     year: Array | None
     _is_whole_life: bool = eqx.field(static=True)
+
+    __str__ = with_numbers
 
     def __init__(
         self,
