@@ -188,3 +188,18 @@ def test_under_jit_a_bad_contract_gives_nan():
     assert_close(jax.jit(jax.vmap(slope))(jnp.array([0.1, -0.1])), [-0.8, np.nan], nan_ok=True)
     with pytest.raises(ValueError, match=r"a→d is -0\.1"):
         slope(-0.1)
+
+
+def test_one_long_explicit_step_stays_within_its_estimate():
+    def solve(age, term):
+        moves = {("a", "i"): life.Makeham(a=4e-4, b=10**-5.46, c=10**0.06), ("i", "d"): 0.02}
+        policy = life.Policy(age=age, term=term, state="a", benefits=[life.Annuity("i", 1)])
+        return life.solve(policy, life.Basis(moves, life.Interest(force=0.03)))
+
+    ages, terms = np.random.default_rng(0).uniform([45, 3], [60, 12], (256, 2)).T
+    found, exact = (
+        jax.vmap(solve)(ages, terms),
+        jax.lax.map(lambda x: solve(*x).value, (ages, terms)),
+    )
+    assert set(found.method) == {"explicit"}
+    assert_close(found.value, exact, 5e-9)

@@ -42,7 +42,7 @@ Slope = Callable[[Array, Pair], Pair]  # Of the time elapsed in the step.
 _FINEST = 1e-10  # Below this tolerance, the rounding of so many explicit steps adds up.
 _MOST_BETWEEN = 400  # A member that needs more explicit steps than this between dates is stiff.
 # A step times the pace. Up to this, a derivative that the value does not show is good to 1e-7.
-_REACH = 1.5
+_REACH = 1.1
 
 
 def solve(
@@ -160,5 +160,5 @@ def _dopri8_step(slope: Slope, width: Array, y0: Pair) -> tuple[Pair, Pair]:
     for node, row in zip(tableau.c[:-1], tableau.a_lower[:-1], strict=True):
         slopes.append(stage(float(node) * width, advance(row, 0)))
     y1 = advance(tableau.b_sol, 0), advance(tableau.b_sol, 1)
-    # The pair's difference is the error of order 7. That of order 8 is far below a tenth of it.
-    return y1, jax.tree.map(functools.partial(increment, tableau.b_error / 10), *slopes)
+    # The pair's difference is the error of order 7. That of order 8 reached a quarter of it.
+    return y1, jax.tree.map(functools.partial(increment, tableau.b_error / 3), *slopes)

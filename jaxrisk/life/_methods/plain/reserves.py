@@ -139,6 +139,91 @@ def at_times(
     end, jumps = solve(equation, settings, seen, observe)
     start, term = equation.terms.schedule.timeline.start, equation.terms.schedule.policy.term
     line, is_missing = _on_date(equation, start, end.marks, end.y)
+    first, *rest = end.seen  # Payments in arrears do not count on either of these two dates.
+    for piece, is_there in (line, times <= start + TIE), (_at_term(equation), times >= term - TIE):
+        slope, value = _sides(equation, reading, piece.powers)[0][0, -2:]
+        first = either(is_there, value + jnp.tensordot(times - piece.starts, slope, 0), first)
+    values = total([first, *rest])
+    undefined = undefined_derivative(jumps, eqx.filter(inputs, eqx.is_inexact_array))
+    return jax.tree.map(lambda x: x + undefined, value)
+
+
+def _jumps(function: Function, pieces: Pieces) -> Array:
+    """Whether the function jumps where one of its switches in the reserve changes sign."""
+
+    def in_piece(place: Array) -> Array:
+        def point(x: Array) -> tuple[Array, Array]:
+            return pieces.starts[place] + x * pieces.widths[place], polynomial(
+                pieces.powers[place], x
+            )
+
+        def signs(x: Array) -> Array:
+            return function.switches(1, *point(x)) > 0
+
+        def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            return either(
+                jnp.all(signs(middle) == before), (middle, bracket[1]), (bracket[0], middle)
+            )
+
+        ends = jnp.array(0.0), jnp.array(1.0)
+        before = signs(ends[0])
+        low, high = (function.at(*point(x)) for x in jax.lax.fori_loop(0, 50, halve, ends))
+        first, last = (function.at(*point(x)) for x in ends)
+        return jnp.abs(high - low) > 1e-3 * jnp.abs(last - first) + 1e-12 * jnp.abs(high)
+
+    places = jnp.arange(len(pieces.lows))
+    return jnp.any(jax.vmap(in_piece)(places) & (places < pieces.used()))
+
+
+def _sides(equation: Reserves, reading: Reading, V: ByName) -> list[Array]:
+    """The reading of the payments that count on their date, and then of any in arrears."""
+    flows = equation.terms.schedule.flows
+    arrears = np.array([flows[name].arrears for name in equation.names] or [False])
+    masks = [~arrears, arrears] if arrears.any() else [~arrears]
+    return [reading({j: jnp.where(mask, x, 0.0) for j, x in V.items()}) for mask in masks]
+
+
+def _on_date(equation: Reserves, t: Array, marks: Marks, V: ByName) -> tuple[Pieces, Array]:
+    """A piece for the reserves V on a date itself, and whether there is no slope to its left."""
+
+    def slope(marks: Marks) -> ByName:
+        return jax.lax.stop_gradient(equation.slope(Moment(marks, t), V))
+
+    is_missing = ~dates.is_moderate(slope(marks))
+    found = slope(equation.terms.schedule.timeline.past_birthdays(marks, is_missing)[0])
+    found = jax.tree.map(lambda x: jnp.where(dates.is_moderate(found), x, 0.0), found)
+    return Pieces.line(t, V, found), is_missing
+
+
+def _at_term(equation: Reserves) -> Pieces:
+    """The last step's polynomial does not serve: in a closed state it holds the death benefit."""
+    schedule = equation.terms.schedule
+    term, zeros = schedule.policy.term, equation.first()[0]
+    marks = schedule.timeline.marks_around(term)
+    return _on_date(equation, term, marks, equation.before(term, zeros))[0]
+
+
+def at_times(
+    equation: Reserves, reading: Reading, times: Float[Array, " time"], settings: Settings
+) -> tuple[Array, Progress, Array]:
+    """The reading at each time, from the polynomials of one solve from the earliest."""
+
+    def observe(seen: list[Array], pieces: Pieces) -> list[Array]:
+        def side(is_after: bool, old: Array, powers: Array) -> Array:
+            leaning = times + (TIE if is_after else -TIE)
+            places = jnp.minimum(pieces.place(leaning), jnp.maximum(pieces.used() - 1, 0))
+            new = jax.vmap(pieces._replace(powers=powers).bounded)(places, times)
+            return either(leaning <= pieces.high, new, old)
+
+        sides = _sides(equation, reading, pieces.powers)
+        return [side(*x) for x in zip((False, True), seen, sides, strict=False)]
+
+    blank = _sides(equation, reading, equation.first()[0])
+    seen = [jnp.zeros((len(times), *x.shape)) for x in blank]
+    end, jumps = solve(equation, settings, seen, observe)
+    start, term = equation.terms.schedule.timeline.start, equation.terms.schedule.policy.term
+    line, is_missing = _on_date(equation, start, end.marks, end.y)
     first, *rest = observe(end.seen, line)
     values = total(
         [either(times >= term - TIE, observe([first], _at_term(equation))[0], first), *rest]
