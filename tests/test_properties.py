@@ -213,3 +213,21 @@ def test_the_gradient_in_every_leaf(case):
     )
     expected = dict(zip(chosen.names, (np.array(expected) / found.value).tolist(), strict=True))
     assert changes == pytest.approx(expected, rel=2e-5, abs=5e-11)
+
+
+@pytest.mark.parametrize("count", [8, 256])  # A large batch iterates without the Jacobian.
+def test_reserves_at_many_times_are_within_their_error(count):
+    def curve(age, term, force, recovery):
+        moves = {("well", "sick"): life.Makeham(a=0.01, b=1e-5, c=1.1), ("sick", "dead"): 0.1}
+        basis = life.Basis(moves | {("sick", "well"): recovery}, life.Interest(force=force))
+        policy = life.Policy(age=age, term=term, state="well", benefits=[life.Annuity("sick", 1.3)])
+        return life.solve(policy, basis, term * shares)
+
+    shares, random = np.array([0.0, 0.13, 0.57, 0.9, 0.997]), np.random.default_rng(1)
+    rows = random.uniform([20, 1, -0.02, 0], [60, 50, 0.1, 4], (8, 4))
+    found = jax.vmap(curve)(*np.resize(rows, (count, 4)).T)
+    expected = np.array(
+        [[by_scipy(x + s * t, t - s * t, *rest) for s in shares] for x, t, *rest in rows]
+    )
+    assert_close(found.value[:8], expected, rtol=1e-8)
+    assert np.all(np.abs(found.value[:8] - expected) <= found.error[:8] + 1e-12 * expected)

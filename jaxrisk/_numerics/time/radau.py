@@ -227,8 +227,10 @@ class NewtonRadau(_Collocation):
             change = precondition(integrate(numbers, old[0]) - old[0])
             rises, left = old[0] + change, jnp.abs(change[-1]) + jnp.abs(change[DEGREE // 2])
             excess = self.excess(left, y0, y0 + rises[-1], size)
-            # What is left is about the next change, as the iteration contracts.
-            ratio = jnp.where(old[2] < jnp.inf, jnp.fmin(2 * excess / old[2], 1), 1.0)
+            # A plain iteration contracts ever faster, so its last ratio bounds what is left. A
+            # preconditioned one gains most in its first step.
+            is_bounded = (inverses is None) & (old[2] < jnp.inf)
+            ratio = jnp.where(is_bounded, jnp.fmin(2 * excess / old[2], 1), 1.0)
             goes_on = (ratio * excess > 0.2) & ((excess < old[2]) | (old[3] < DEGREE))
             return rises, ratio * left, excess, old[3] + 1, goes_on & (old[3] < _MOST_ITERATIONS)
 
