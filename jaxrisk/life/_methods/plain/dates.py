@@ -76,6 +76,7 @@ class Settings(NamedTuple):
     integrator: Integrator
     mode: Mode
     wanted: Array  # If not, the solve stops at once.
+    first_step: ArrayLike = np.inf  # At most.
 
 
 class Progress(NamedTuple):
@@ -130,14 +131,14 @@ def solve(
 
     With dense output, `observe(seen, pieces)` keeps what it needs of each few steps.
     """
-    tolerance, integrator, mode, wanted = settings
+    tolerance, integrator, mode, wanted, first_step = settings
     schedule, span = equation.terms.schedule, span_of(equation)
     timeline, is_backward = schedule.timeline, equation.is_backward
     integrator = dataclasses.replace(integrator, is_smooth=not timeline.follows_functions)
     # A user's function may have a peak, which a long step would miss.
     widest = span / (8 if timeline.follows_functions else 3) * (1 + 1e-9)
     narrowest = ROUNDING * (jnp.abs(jax.lax.stop_gradient(timeline.start)) + span)
-    first = first_progress(equation, wanted, span / 8)
+    first = first_progress(equation, wanted, jnp.minimum(span / 8, first_step))
     if is_backward:
         now = Moment(timeline.marks_after(schedule.last, timeline.end), timeline.end)
         due = [jnp.array(place == schedule.last) for place in range(len(now.marks))]

@@ -136,8 +136,10 @@ def at_times(
 
     blank = _sides(equation, reading, equation.first()[0])
     seen = [jnp.zeros((len(times), *x.shape)) for x in blank]
-    end, jumps = solve(equation, settings, seen, observe)
     start, term = equation.terms.schedule.timeline.start, equation.terms.schedule.policy.term
+    # A reserve grows from zero at the term. Early in a long step it would have few right digits.
+    nearest = jax.lax.stop_gradient(jnp.where(times < term - TIE, term - times, jnp.inf).min())
+    end, jumps = solve(equation, settings._replace(first_step=3 * nearest), seen, observe)
     line, is_missing = _on_date(equation, start, end.marks, end.y)
     first, *rest = end.seen  # Payments in arrears do not count on either of these two dates.
     for piece, is_there in (line, times <= start + TIE), (_at_term(equation), times >= term - TIE):
@@ -221,8 +223,10 @@ def at_times(
 
     blank = _sides(equation, reading, equation.first()[0])
     seen = [jnp.zeros((len(times), *x.shape)) for x in blank]
-    end, jumps = solve(equation, settings, seen, observe)
     start, term = equation.terms.schedule.timeline.start, equation.terms.schedule.policy.term
+    # A reserve grows from zero at the term. Early in a long step it would have few right digits.
+    nearest = jax.lax.stop_gradient(jnp.where(times < term - TIE, term - times, jnp.inf).min())
+    end, jumps = solve(equation, settings._replace(first_step=3 * nearest), seen, observe)
     line, is_missing = _on_date(equation, start, end.marks, end.y)
     first, *rest = observe(end.seen, line)
     values = total(
