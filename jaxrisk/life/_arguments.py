@@ -14,10 +14,10 @@ from jaxrisk._core.names import require_known
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk.life._methods.question import Solver
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE
 
 TOLERANCE = 1e-8
 _LOOSER = 1e-7  # With duration, or with a function of the reserve.

@@ -18,10 +18,11 @@ from jaxrisk.life._equations.terms import ByName, Terms
 from jaxrisk.life._equations.thiele import InForce, Reserves
 from jaxrisk.life._methods.markov import input_checks
 from jaxrisk.life._model.basis import Basis, Transition
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE, Moment
+from jaxrisk.life._model.timeline import Moment
 
 T = TypeVar("T")
 

@@ -13,11 +13,12 @@ from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import Terms, total
 from jaxrisk.life._methods.markov import input_checks
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import DurationTable, parts_of_kind
 from jaxrisk.life._model.flows import replaced
 from jaxrisk.life._model.intensities import ByDuration, ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE, Moment
+from jaxrisk.life._model.timeline import Moment
 
 _LONGEST = 10_000.0
 _STEP = 0.25

@@ -19,13 +19,13 @@ from jaxrisk.life._methods.duration.volterra import TakenFromReserve, Thiele, ho
 from jaxrisk.life._methods.question import Job, Question, Solver, Wanted
 from jaxrisk.life._methods.select import for_each, valuation
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, replaced
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.interest import Interest
 from jaxrisk.life._model.payments import Endowment
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE
 from jaxrisk.life._reserve_curve import solved_reserves
 
 

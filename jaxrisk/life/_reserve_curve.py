@@ -26,11 +26,12 @@ from jaxrisk.life._methods.plain.dates import Settings
 from jaxrisk.life._methods.plain.dense_output import Pieces
 from jaxrisk.life._methods.plain.interval import Integrator
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE, Listed, ceil, floor
 from jaxrisk.life._model.durations import has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, Timing
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import BEFORE_BIRTHDAYS, TIE, Listed, Moment, ceil, floor
+from jaxrisk.life._model.timeline import BEFORE_BIRTHDAYS, Moment
 
 _YEARS, _SPARE = (
     100,

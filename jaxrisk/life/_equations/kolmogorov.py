@@ -15,7 +15,8 @@ from jaxtyping import Array
 from jaxrisk._core.arrays import divide
 from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Stream, Terms, total
 from jaxrisk.life._model.basis import Transition
-from jaxrisk.life._model.timeline import Coefficient, Moment, ceil, floor
+from jaxrisk.life._model.calendars import ceil, floor
+from jaxrisk.life._model.timeline import Coefficient, Moment
 
 ByTransition = dict[Transition, Array]
 # The probabilities and the claims that await payment; and the integrals of the other payments.

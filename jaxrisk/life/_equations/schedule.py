@@ -12,21 +12,11 @@ from jaxtyping import Array
 
 from jaxrisk._core.arrays import clamp, either
 from jaxrisk._core.functions import Function
+from jaxrisk.life._model.calendars import TIE, Every, Once, ceil, floor
 from jaxrisk.life._model.flows import Flow, Size, Timing
 from jaxrisk.life._model.intensities import ByReserve
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import (
-    BEFORE_BIRTHDAYS,
-    TIE,
-    Coefficient,
-    Every,
-    Moment,
-    Once,
-    Timeline,
-    ceil,
-    floor,
-    nudged,
-)
+from jaxrisk.life._model.timeline import BEFORE_BIRTHDAYS, Coefficient, Moment, Timeline, nudged
 
 
 class _Rank(enum.IntEnum):

@@ -13,7 +13,8 @@ from jaxrisk._core.arrays import divide, folded
 from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk.life._equations.terms import NEGLIGIBLE, ByName, Reader, Terms, total
 from jaxrisk.life._model.basis import Transition
-from jaxrisk.life._model.timeline import TIE, Coefficient, Moment
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Coefficient, Moment
 
 T = TypeVar("T")
 

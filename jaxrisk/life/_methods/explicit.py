@@ -35,7 +35,8 @@ from jaxrisk.life._methods.plain.dates import (
     record_room,
     span_of,
 )
-from jaxrisk.life._model.timeline import TIE, Moment
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Moment
 
 Slope = Callable[[Array, Pair], Pair]  # Of the time elapsed in the step.
 

@@ -13,9 +13,10 @@ from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import ByName
 from jaxrisk.life._methods.plain.dates import MAX_STEPS, Equation, Progress
 from jaxrisk.life._model.basis import Basis, intensity_name
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.intensities import Insured, intensity_checks
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE, Moment
+from jaxrisk.life._model.timeline import Moment
 
 METHODS = ("commutation", "exponential", "explicit", "thiele", "volterra")
 

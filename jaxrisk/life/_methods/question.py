@@ -14,8 +14,8 @@ from jaxrisk.life._methods.markov import (
     input_checks,
 )
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE
 
 Solver = diffrax.AbstractSolver | None
 

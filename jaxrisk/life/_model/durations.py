@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, positive
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import Every, ceil, floor
 from jaxrisk.life._model.intensities import BIRTHDAY, AbstractIntensity, ByDuration, Hazard, Insured
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import Every, Moment, Timeline, ceil, floor
+from jaxrisk.life._model.timeline import Moment, Timeline
 
 
 class DurationTable(AbstractIntensity):

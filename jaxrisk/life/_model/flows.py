@@ -15,8 +15,8 @@ from jaxrisk._core.checks import Check, finite, non_negative
 from jaxrisk._core.functions import Function, number_or_function
 from jaxrisk._printing import with_numbers
 from jaxrisk.life._model.basis import Transition
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.intensities import ByDuration, ByReserve
-from jaxrisk.life._model.timeline import TIE
 
 Amount = ArrayLike | Callable[..., Any] | ByDuration | ByReserve
 Size = Array | Function | ByDuration | ByReserve

@@ -12,7 +12,8 @@ from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check, finite, non_negative, positive
 from jaxrisk._core.functions import Function, evaluate, number_or_function
 from jaxrisk._printing import with_numbers
-from jaxrisk.life._model.timeline import TIE, Coefficient, Moment, Timeline
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Coefficient, Moment, Timeline
 
 BIRTHDAY = "birthday"  # The key of the calendar that all tables at the true age share.
 

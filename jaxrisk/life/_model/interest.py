@@ -16,7 +16,8 @@ from jaxrisk._core.functions import Function, number_or_function
 from jaxrisk._jax.tracers import is_traced
 from jaxrisk._numerics.polynomials import gauss_panels
 from jaxrisk._printing import with_numbers
-from jaxrisk.life._model.timeline import TIE, Coefficient, Listed, Timeline
+from jaxrisk.life._model.calendars import TIE, Listed
+from jaxrisk.life._model.timeline import Coefficient, Timeline
 
 Extrapolation = Literal["flat_forward", "flat_spot"] | None
 

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxrisk._core.arrays import as_float
 from jaxrisk._core.checks import Check
+from jaxrisk.life._model.calendars import TIE, Every, ceil, floor
 from jaxrisk.life._model.intensities import BIRTHDAY, AbstractIntensity, Hazard, Insured
-from jaxrisk.life._model.timeline import TIE, Every, Moment, Timeline, ceil, floor
+from jaxrisk.life._model.timeline import Moment, Timeline
 
 Fractional = Literal["constant_force", "uniform_deaths"]
 _Lookup = Callable[[Moment], tuple[Array, Array]]  # The cell in force, and when its year began.

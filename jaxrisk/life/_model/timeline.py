@@ -1,6 +1,6 @@
 """The dates of a solve, passed one at a time, forward or backward.
 
-Each source of dates has a *mark*, which says how many of its dates have passed. What is in force
+Each calendar has a *mark*, which says how many of its dates have passed. What is in force
 between two dates is decided from the marks, never by comparing times. So rounding moves nothing,
 and tied dates, which are passed one by one with intervals of length zero between them, keep their
 derivatives. That holds at the start too: a date that falls there is still ahead, so that every
@@ -10,19 +10,23 @@ derivative is taken from one side.
 import dataclasses
 import math
 from collections.abc import Callable, Container, Hashable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrisk._core.arrays import clamp, either
+from jaxrisk._core.arrays import clamp
 from jaxrisk._core.functions import Function
-from jaxrisk._jax.tracers import in_any_member
-from jaxrisk._numerics.breaks import Switches, find_breaks
-
-TIE = 1e-10  # Dates closer than this are one date. In years, it is three milliseconds.
+from jaxrisk._numerics.breaks import Switches
+from jaxrisk.life._model.calendars import (
+    MARGIN,
+    TIE,
+    Breaks,
+    Calendar,
+    Every,
+)
 
 # The rank of a jump in an amount, so that certain deaths on a birthday get the new one.
 BEFORE_BIRTHDAYS = 100
@@ -30,198 +34,16 @@ BEFORE_BIRTHDAYS = 100
 Marks = Sequence[Any]
 
 
-def floor(x: ArrayLike, unit: float = 1.0) -> Array:
-    """The number of whole steps of 1/`unit` in `x`, forgiving rounding."""
-    return jnp.floor((x + TIE) * unit)
-
-
-def ceil(x: ArrayLike, unit: float = 1.0) -> Array:
-    return jnp.ceil((x - TIE) * unit)
-
-
 def nudged(x: Array, target: Array) -> Array:
     """The value of `target`, which is within rounding of `x`, with the derivative of `x`."""
     return jax.lax.stop_gradient(target) + (x - jax.lax.stop_gradient(x))
 
 
-class Dates(Protocol):
-    """A source of increasing dates."""
-
-    def first(self) -> Any:
-        """The mark at the start."""
-
-    def mark_at(self, time: Array, is_inclusive: bool) -> Any:
-        """The mark at `time`. A date on it has passed if it `is_inclusive`."""
-
-    def date(self, mark: Any) -> Array:
-        """The next date, or infinity."""
-        ...
-
-    def previous(self, mark: Any) -> Array:
-        """The last date passed since the start, or minus infinity."""
-        ...
-
-    def advance(self, mark: Any, is_due: Array) -> Any:
-        """The mark after the next date if it `is_due`, and otherwise the same mark."""
-
-    def retreat(self, mark: Any, is_due: Array) -> Any:
-        """The mark before the previous date if it `is_due`, and otherwise the same mark."""
-
-    def most(self, years: float) -> float:
-        """A bound on the number of dates in so many years."""
-        ...
-
-
-def _lean(time: Array, is_inclusive: bool) -> Array:
-    return jax.lax.stop_gradient(time) + (TIE if is_inclusive else -TIE)
-
-
-class Once(NamedTuple):
-    """One date. The mark says whether it has passed."""
-
-    at: Array
-    passed: ArrayLike = False
-
-    def first(self) -> Array:
-        return jnp.asarray(self.passed)
-
-    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
-        return self.first() | (self.at < _lean(time, is_inclusive))
-
-    def date(self, mark: Array) -> Array:
-        return jnp.where(mark, jnp.inf, self.at)
-
-    def previous(self, mark: Array) -> Array:
-        return jnp.where(mark & ~self.first(), self.at, -jnp.inf)
-
-    def advance(self, mark: Array, is_due: Array) -> Array:
-        return mark | is_due
-
-    def retreat(self, mark: Array, is_due: Array) -> Array:
-        return mark & ~is_due
-
-    def most(self, years: float) -> float:
-        return 1
-
-
-class Every(NamedTuple):
-    """The dates `origin + k / frequency`, from k = `since` to `until`. The mark is the next k."""
-
-    origin: ArrayLike
-    frequency: int
-    since: Array
-    until: ArrayLike = np.inf
-
-    def first(self) -> Array:
-        return jax.lax.stop_gradient(self.since)
-
-    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
-        ahead = jnp.ceil((_lean(time, is_inclusive) - self.origin) * self.frequency)
-        return jax.lax.stop_gradient(jnp.maximum(jnp.minimum(ahead, self.until + 1), self.since))
-
-    def date(self, mark: Array) -> Array:
-        return jnp.where(mark > self.until, jnp.inf, self._numbered(mark))
-
-    def previous(self, mark: Array) -> Array:
-        return jnp.where(mark > self.since, self._numbered(mark - 1), -jnp.inf)
-
-    def advance(self, mark: Array, is_due: Array) -> Array:
-        return jnp.where(is_due, mark + 1, mark)
-
-    def retreat(self, mark: Array, is_due: Array) -> Array:
-        return jnp.where(is_due, mark - 1, mark)
-
-    def most(self, years: float) -> float:
-        return self.until + 1 if isinstance(self.until, int) else self.frequency * years
-
-    def _numbered(self, number: Array) -> Array:
-        return jax.lax.stop_gradient(number) / self.frequency + self.origin
-
-
-class Listed(NamedTuple):
-    """Those of the increasing `dates` from `start` on. The mark is the next one's index."""
-
-    dates: Array
-    start: Array
-
-    def first(self) -> Array:
-        return jnp.sum(self.dates < self.start - TIE)
-
-    def mark_at(self, time: Array, is_inclusive: bool) -> Array:
-        return jnp.maximum(jnp.sum(self.dates < _lean(time, is_inclusive)), self.first())
-
-    def date(self, mark: Array) -> Array:
-        return jnp.append(self.dates, jnp.inf)[mark]
-
-    def previous(self, mark: Array) -> Array:
-        date = jnp.append(-jnp.inf, self.dates)[mark]
-        return jnp.where(date < self.start - TIE, -jnp.inf, date)
-
-    def advance(self, mark: Array, is_due: Array) -> Array:
-        return mark + is_due
-
-    def retreat(self, mark: Array, is_due: Array) -> Array:
-        return mark - is_due
-
-    def most(self, years: float) -> float:
-        return self.dates.size
-
-
-class Breaks(NamedTuple):
-    """The times at which a function jumps or bends. The mark is the previous and the next."""
-
-    switches: Switches
-    start: Array
-    end: Array
-
-    def first(self) -> tuple[Array, Array]:
-        return self._after(self.start - TIE)
-
-    def mark_at(self, time: Array, is_inclusive: bool) -> tuple[Array, Array]:
-        return self._before(_lean(time, is_inclusive))
-
-    def date(self, mark: tuple[Array, Array]) -> Array:
-        return mark[1]
-
-    def previous(self, mark: tuple[Array, Array]) -> Array:
-        return mark[0]
-
-    def advance(self, mark: tuple[Array, Array], is_due: Array) -> tuple[Array, Array]:
-        return self._moved(self._after, mark[1], mark, is_due)
-
-    def retreat(self, mark: tuple[Array, Array], is_due: Array) -> tuple[Array, Array]:
-        return self._moved(self._before, mark[0], mark, is_due)
-
-    def most(self, years: float) -> float:
-        return years  # A guess: the search has no bound.
-
-    def _moved(self, search: Callable[..., Any], time: Array, mark: Any, is_due: Array) -> Any:
-        def moved() -> Any:
-            return either(is_due, search(jnp.where(is_due, time, self.start)), mark)
-
-        return jax.lax.cond(in_any_member(is_due), moved, lambda: mark)
-
-    def _after(self, time: Array) -> tuple[Array, Array]:
-        time = jax.lax.stop_gradient(time)
-        return time, _first_break(self.switches, time, self.end + TIE)
-
-    def _before(self, time: Array) -> tuple[Array, Array]:
-        time = jax.lax.stop_gradient(time)
-        return -_first_break(lambda x: self.switches(-x), -time, TIE - self.start), time
-
-
-def _first_break(switches: Switches, since: Array, until: Array) -> Array:
-    # The grid is finest nearby, where a function with many breaks has its next one.
-    span = jnp.maximum(until - since, TIE)
-    return find_breaks(switches, since + _MARGIN + span * np.linspace(0, 1, 256) ** 2, 1)[0]
-
-
-_MARGIN = 1e-11  # How far inside its piece a function is read, at the piece's ends.
 MOST_EDGES = 128  # A function may jump at fewer durations than this.
 
 
 def _inside(x: Array, low: Array, high: Array) -> Array:
-    return nudged(x, clamp(x, low + _MARGIN, high - _MARGIN))
+    return nudged(x, clamp(x, low + MARGIN, high - MARGIN))
 
 
 def _all_breaks(switches: Switches, end: Array) -> Array:
@@ -282,7 +104,7 @@ class Timeline:
 
     start: Array
     end: Array
-    calendars: list[Dates] = dataclasses.field(default_factory=list)
+    calendars: list[Calendar] = dataclasses.field(default_factory=list)
     ranks: list[float] = dataclasses.field(default_factory=list)
     follows_functions: bool = False
     has_poles: bool = False
@@ -291,7 +113,7 @@ class Timeline:
     curves: list[Callable[[Moment], tuple[Array, Array]]] = dataclasses.field(default_factory=list)
     _shared: dict[Hashable, int] = dataclasses.field(default_factory=dict)
 
-    def add(self, calendar: Dates, rank: float = math.inf, key: Hashable = None) -> int:
+    def add(self, calendar: Calendar, rank: float = math.inf, key: Hashable = None) -> int:
         """The calendar's place among the marks. Of tied dates, the lowest rank is passed first.
 
         Changes of a coefficient keep the default, so that none is read beyond the end.
@@ -376,7 +198,7 @@ class Timeline:
             if calendar is None:
                 return origin + now.time, duration
             entered = _inside(sojourn.entered, *sojourn.entry_marks[calendar])
-            entered = jnp.where(sojourn.earlier, sojourn.entered + _MARGIN, entered)
+            entered = jnp.where(sojourn.earlier, sojourn.entered + MARGIN, entered)
             time = _inside(nudged(now.time, entered + duration), *now.marks[calendar])
             return origin + time, duration
 
@@ -405,7 +227,7 @@ class Timeline:
     def marks_around(self, time: Array) -> list[Any]:
         """For reading coefficients at `time`, with no search. At a date they are the old ones."""
         time = jnp.maximum(jax.lax.stop_gradient(time), self.start + 2 * TIE)
-        near = time - 3 * TIE, time + _MARGIN
+        near = time - 3 * TIE, time + MARGIN
         return [near if isinstance(x, Breaks) else x.mark_at(time, False) for x in self.calendars]
 
     def next_date(self, marks: Marks, without: Container[int] = ()) -> tuple[Array, list[Array]]:

@@ -17,7 +17,7 @@ from jaxrisk._core.arrays import divide
 from jaxrisk._jax.tangents import doubt
 from jaxrisk._numerics.polynomials import gauss, radau
 from jaxrisk._numerics.time.exponential import expm1
-from jaxrisk.life._model.timeline import TIE
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._present_value.panels import (
     NODES,
     STAGES,

@@ -16,7 +16,8 @@ from jaxrisk._numerics.polynomials import radau
 from jaxrisk.life._equations.kolmogorov import Projection
 from jaxrisk.life._equations.schedule import Schedule
 from jaxrisk.life._equations.terms import Stream, Terms
-from jaxrisk.life._model.timeline import TIE, Every, Marks, Moment
+from jaxrisk.life._model.calendars import TIE, Every
+from jaxrisk.life._model.timeline import Marks, Moment
 from jaxrisk.life._present_value.moments import Loss
 from jaxrisk.life._reserve_curve import ReserveCurve
 

@@ -13,11 +13,11 @@ from jaxrisk.life._arguments import as_tolerance, as_years, place_of
 from jaxrisk.life._horizon import window
 from jaxrisk.life._methods.duration.solve import duration_check
 from jaxrisk.life._model.basis import Basis, Transition
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import has_duration
 from jaxrisk.life._model.flows import Measure, Timing
 from jaxrisk.life._model.policy import Policy
 from jaxrisk.life._model.random_interest import MarkovInterest
-from jaxrisk.life._model.timeline import TIE
 from jaxrisk.life._present_value import distribution
 from jaxrisk.life._present_value.duration_moments import duration_moments
 from jaxrisk.life._present_value.moments import Loss, moments

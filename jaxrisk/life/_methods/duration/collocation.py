@@ -20,7 +20,8 @@ from jaxrisk._numerics.polynomials import gauss, values_to_legendre
 from jaxrisk.life._methods.duration.dates import GAP
 from jaxrisk.life._methods.duration.sojourns import SLIVER, Line, Mesh, Origin, follow
 from jaxrisk.life._methods.duration.terms import Renewal
-from jaxrisk.life._model.timeline import TIE, nudged
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import nudged
 
 SMALL = 1e-4  # Values are of order one. Below this, their error is absolute.
 

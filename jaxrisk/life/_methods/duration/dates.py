@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrisk._jax.tangents import is_differentiated
-from jaxrisk.life._model.timeline import TIE, Marks, Timeline, nudged
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Marks, Timeline, nudged
 
 GAP = 2.0**-35
 

@@ -18,7 +18,8 @@ from jaxrisk._core.undefined import undefined_derivative
 from jaxrisk._jax.tangents import largest_over_tangents
 from jaxrisk._numerics.polynomials import gauss, legendre, values_to_legendre
 from jaxrisk.life._methods.duration.terms import Renewal
-from jaxrisk.life._model.timeline import TIE, Moment, Sojourn
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Moment, Sojourn
 
 SLIVER = 2e-9  # Wider than any run of parted ties, and too narrow to matter to a value.
 STUCK = -1  # In place of the number of a faulty coefficient.

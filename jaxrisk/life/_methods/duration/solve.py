@@ -21,11 +21,12 @@ from jaxrisk.life._methods.duration.sojourns import STUCK
 from jaxrisk.life._methods.duration.volterra import Thiele, horizon, running_on
 from jaxrisk.life._methods.markov import METHODS, Valuation, all_hold, input_checks
 from jaxrisk.life._model.basis import Basis, intensity_name
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import AtDuration, DurationTable, has_duration, parts_of_kind
 from jaxrisk.life._model.flows import Measure, replaced
 from jaxrisk.life._model.intensities import ByReserve, Insured, intensity_checks
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import MOST_EDGES, TIE
+from jaxrisk.life._model.timeline import MOST_EDGES
 
 
 class _Outcome(NamedTuple):

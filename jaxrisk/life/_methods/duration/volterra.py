@@ -23,11 +23,12 @@ from jaxrisk.life._equations.terms import Stream, Terms
 from jaxrisk.life._methods.duration.dates import write_out
 from jaxrisk.life._methods.duration.terms import Edges, Rates
 from jaxrisk.life._model.basis import Basis, Transition, intensity_name
+from jaxrisk.life._model.calendars import TIE, Once, ceil, floor
 from jaxrisk.life._model.durations import AtDuration
 from jaxrisk.life._model.flows import Flow, Timing, replaced
 from jaxrisk.life._model.intensities import ByDuration
 from jaxrisk.life._model.policy import Policy
-from jaxrisk.life._model.timeline import TIE, Coefficient, Moment, Once, ceil, floor
+from jaxrisk.life._model.timeline import Coefficient, Moment
 
 _CERTAIN = 1e10  # The force that stands for a q of one.
 _FEW = 4  # So many jumps of a hazard are each tracked back from every date.

@@ -19,9 +19,10 @@ from jaxrisk._numerics.time.exponential import mean_growth
 from jaxrisk.life._equations.terms import Terms
 from jaxrisk.life._methods.plain.dates import Progress
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import TIE, Every, ceil
 from jaxrisk.life._model.intensities import BIRTHDAY, Insured, hazard
 from jaxrisk.life._model.interest import Interest
-from jaxrisk.life._model.timeline import TIE, Every, Moment, Timeline, ceil
+from jaxrisk.life._model.timeline import Moment, Timeline
 
 _AGES = 150
 _TERMS, _RADIUS = 10, 1 / 8  # Within this radius, so many terms of exp are exact to rounding.

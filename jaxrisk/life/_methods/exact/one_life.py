@@ -25,9 +25,10 @@ from jaxrisk.life._equations.terms import Terms
 from jaxrisk.life._methods.exact.commutation import Commutation
 from jaxrisk.life._methods.plain.dates import Progress, first_forward
 from jaxrisk.life._model.basis import Basis
+from jaxrisk.life._model.calendars import ceil, floor
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.tables import LifeTable
-from jaxrisk.life._model.timeline import Marks, Moment, ceil, floor
+from jaxrisk.life._model.timeline import Marks, Moment
 
 _LONGEST_LIFE = 150
 _MOST_DATES = 1024

@@ -18,7 +18,8 @@ from jaxrisk.life._equations.terms import ByName, Terms
 from jaxrisk.life._methods.plain.controller import ROUNDING, Limits
 from jaxrisk.life._methods.plain.dense_output import Pieces
 from jaxrisk.life._methods.plain.interval import Integrator, integrate
-from jaxrisk.life._model.timeline import TIE, Marks, Moment, nudged
+from jaxrisk.life._model.calendars import TIE
+from jaxrisk.life._model.timeline import Marks, Moment, nudged
 
 MAX_STEPS = 200_000
 

@@ -19,9 +19,10 @@ from jaxrisk.life._methods.plain import dates
 from jaxrisk.life._methods.plain.dates import Progress, Settings
 from jaxrisk.life._methods.plain.dense_output import Pieces
 from jaxrisk.life._methods.plain.interval import CHUNK, Integrator
+from jaxrisk.life._model.calendars import TIE
 from jaxrisk.life._model.durations import parts_of_kind
 from jaxrisk.life._model.intensities import ByReserve
-from jaxrisk.life._model.timeline import TIE, Marks, Moment
+from jaxrisk.life._model.timeline import Marks, Moment
 
 ON_A_DATE = 1e-12  # For a curve, a time within this of a date is on it.
 
